@@ -3,17 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Collection
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from learnrmpc._checks import Array, Immutable, as_array, as_count, as_matrix, as_number, frozen
+from learnrmpc._checks import Array, Immutable, as_array, as_count, as_flag, as_matrix, as_number, frozen
 from learnrmpc.errors import InputError
 from learnrmpc.geometry.polytope import Polytope
 from learnrmpc.limits import MAX_DELAY, check_limit
 
 _STABLE = 1 - 1e-12  # a spectral radius above this is 1, up to rounding
+
+
+class Continuous(NamedTuple):
+    """The matrices of ẋ = A x + B u + G d."""
+
+    A: Array
+    B: Array
+    G: Array
 
 
 class Plant(Immutable):
@@ -37,6 +45,11 @@ class Plant(Immutable):
         An input acts this many steps after the controller returns it. B and d both see it late.
     input_rates : Polytope, optional
         A set around 0 that must hold the change u_k − u_k−1 of the returned input at every step.
+
+    Attributes
+    ----------
+    continuous : tuple or None
+        The (A, B, G) that `from_continuous` was given with `ode=True`.
     """
 
     A: Array
@@ -50,6 +63,7 @@ class Plant(Immutable):
     sensor_noise: Polytope | None
     delay: int
     input_rates: Polytope | None
+    continuous: Continuous | None = None
 
     def __init__(
         self,
@@ -109,23 +123,23 @@ class Plant(Immutable):
         sensor_noise: Polytope | None = None,
         delay: int = 0,
         input_rates: Polytope | None = None,
+        ode: bool = False,
     ) -> Plant:
-        """Sample ẋ = A x + B u + G d with u and d held over each step.
+        """Sample ẋ = A x + B u + G d, with u held over each step.
 
-        `process_noise` bounds the error of one step, so it must cover d's change within a step.
+        With `ode=True`, d moves within a step, as it does on a real plant, and the controllers keep the
+        limits between the samples too. ẋ may then also have a noise within `process_noise` / `step`.
+
+        Without it, d is held as well. `process_noise` then bounds the error of one step, so it must
+        cover d's change within a step.
         """
-        from scipy.linalg import expm
-
         A, B, G = _matrices(A, B, G)
         step = as_number("step", step, minimum=0, strict=True)
-        n, m = B.shape
-        top = np.hstack([A, B, G])
-        held = expm(step * np.vstack([top, np.zeros((top.shape[1] - n, top.shape[1]))]))[:n]
-        A, B, G = np.split(held, [n, n + m], axis=1)
-        return cls(
-            A,
-            B,
-            G,
+        transition, held = held_forms(A, np.hstack([B, G]), step)
+        plant = cls(
+            transition,
+            held[:, : B.shape[1]],
+            held[:, B.shape[1] :],
             states,
             inputs,
             process_noise,
@@ -135,6 +149,9 @@ class Plant(Immutable):
             delay=delay,
             input_rates=input_rates,
         )
+        if as_flag("ode", ode):
+            vars(plant)["continuous"] = Continuous(frozen(A), frozen(B), frozen(G))
+        return plant
 
     @classmethod
     def from_system(
@@ -150,10 +167,12 @@ class Plant(Immutable):
         sensor_noise: Polytope | None = None,
         delay: int = 0,
         input_rates: Polytope | None = None,
+        ode: bool = False,
     ) -> Plant:
         """Take A and B from a python-control or scipy state-space object.
 
-        `G` is in the same time domain as `system`. A continuous system needs `step`.
+        `G` is in the same time domain as `system`. A continuous system needs `step`, and may
+        have `ode` as in `from_continuous`.
         The system's own C is taken only with `C=True`; by default the whole state is measured.
         """
         if not all(hasattr(system, name) for name in ("A", "B", "dt")):
@@ -182,13 +201,22 @@ class Plant(Immutable):
             if step is None:
                 raise InputError("system is continuous, so pass the sampling time as step.")
             return cls.from_continuous(
-                system.A, system.B, G, states, inputs, process_noise, step=step, **keywords
+                system.A, system.B, G, states, inputs, process_noise, step=step, ode=ode, **keywords
+            )
+        if as_flag("ode", ode):
+            raise InputError(
+                "ode needs a continuous system. A discrete one says nothing between the samples."
             )
         if dt is not True:
             if step is not None and not np.isclose(as_number("step", step), dt, rtol=1e-9, atol=0):
                 raise InputError(f"step is {step}, but system is discrete with a sampling time of {dt}.")
             step = dt
         return cls(system.A, system.B, G, states, inputs, process_noise, step=step, **keywords)
+
+    @property
+    def ode(self) -> bool:
+        """Whether d moves within a step, and the limits are to hold at all times."""
+        return self.continuous is not None
 
     @property
     def n_states(self) -> int:
@@ -211,7 +239,25 @@ class Plant(Immutable):
         return self.n_states if self.C is None else len(self.C)
 
     def __repr__(self) -> str:
-        return f"<Plant with n={self.n_states}, m={self.n_inputs}, p={self.n_terms}>"
+        return f"<Plant with n={self.n_states}, m={self.n_inputs}, p={self.n_terms}{', ode' if self.ode else ''}>"
+
+
+def held_forms(A: Array, columns: Array, time: float) -> tuple[Array, Array]:
+    """(e^(A t), ∫₀ᵗ e^(A s) ds · columns): the effects of the first state, and of signals that are held."""
+    from scipy.linalg import expm
+
+    top = np.hstack([A, columns])
+    held = expm(time * np.vstack([top, np.zeros((columns.shape[1], top.shape[1]))]))[: len(A)]
+    return held[:, : len(A)], held[:, len(A) :]
+
+
+def with_changes(plant: Plant, **changes: Any) -> Plant:
+    """A plant with some other arguments. For an ODE, A, B and G are the continuous ones."""
+    names = ("states", "inputs", "process_noise", "step", "C", "sensor_noise", "delay", "input_rates")
+    arguments = {name: getattr(plant, name) for name in names}
+    if plant.continuous is not None:
+        return Plant.from_continuous(**(arguments | plant.continuous._asdict() | changes), ode=True)
+    return Plant(**(arguments | {"A": plant.A, "B": plant.B, "G": plant.G} | changes))
 
 
 def _matrices(A: ArrayLike, B: ArrayLike, G: ArrayLike) -> tuple[Array, Array, Array]:
@@ -263,13 +309,19 @@ def output_matrix(plant: Plant) -> Array:
     return np.eye(plant.n_states) if plant.C is None else plant.C
 
 
+def has_exact_states(plant: Plant) -> bool:
+    """Whether the whole state is measured with no error, so that it needs no estimate."""
+    return plant.C is None and plant.sensor_noise is None
+
+
 def refuse_keywords(plant: Plant, user: str, remedy: str, *, allowed: Collection[str] = ()) -> None:
-    """Refuse by name the C, sensor_noise, delay or input_rates that `user` cannot honour."""
+    """Refuse by name the C, sensor_noise, delay, input_rates or ode that `user` cannot honour."""
     is_set = {
         "C": plant.C is not None,
         "sensor_noise": plant.sensor_noise is not None,
         "delay": plant.delay > 0,
         "input_rates": plant.input_rates is not None,
+        "ode": plant.ode,
     }
     refused = [name for name in is_set if is_set[name] and name not in allowed]
     if refused:

@@ -5,6 +5,7 @@ from scipy import signal
 
 import learnrmpc as lr
 from learnrmpc.experiments.mass_spring_damper import PLANT
+from learnrmpc.plant import with_changes
 
 X, U = PLANT.states, PLANT.inputs
 MASS, DAMPING, GAIN = 95.1089, 203.5034, 35.15065  # the published model of the EMPS axis
@@ -97,3 +98,14 @@ def test_bad_plants_are_refused(change, message):
 def test_an_unstabilisable_pair_is_named():
     with pytest.raises(lr.InputError, match=r"not stabilisable.* 1\.2"):
         lr.lqr(lr.Plant(np.diag([1.2, 0.5]), [0, 1], [0, 1], X, U), 1, 1)
+
+
+def test_an_ode_keeps_its_continuous_matrices():
+    limits = lr.Polytope.box([-1], [1])
+    held = lr.Plant.from_continuous([[-2]], [[3]], [[1]], limits, limits, step=0.1)
+    plant = lr.Plant.from_continuous([[-2]], [[3]], [[1]], limits, limits, step=0.1, ode=True)
+    assert plant.ode and not held.ode
+    assert [matrix.item() for matrix in plant.continuous] == [-2, 3, 1]
+    assert plant.A == held.A == pytest.approx(np.exp(-0.2))
+    slower = with_changes(plant, step=0.2)
+    assert slower.ode and pytest.approx(np.exp(-0.4)) == slower.A

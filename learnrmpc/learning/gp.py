@@ -12,7 +12,7 @@ from sklearn.exceptions import NotFittedError
 from learnrmpc._checks import Array
 from learnrmpc.errors import AssumptionWarning, InputError
 from learnrmpc.learning.band import Band
-from learnrmpc.learning.bounds.registry import all_bounds, bound_named, checked_settings
+from learnrmpc.learning.bounds.registry import BOUNDS, bound_named, checked_settings
 from learnrmpc.learning.inputs import as_points, as_samples
 from learnrmpc.learning.labels.weighted import WindowLabels
 from learnrmpc.learning.settings import Settings
@@ -150,7 +150,7 @@ class BoundedGP(RegressorMixin, BaseEstimator):
         10,000 samples, set `rank` and `domain` from the start.
         """
         if not bound_named(self.bound).sequential:
-            able = ", ".join(repr(name) for name, bound in all_bounds().items() if bound.sequential)
+            able = ", ".join(repr(bound.name) for bound in BOUNDS if bound.sequential)
             raise InputError(
                 f"partial_fit needs a bound that holds for all N at once ({able}); "
                 f"bound={self.bound!r} does not. Call fit on all samples, which spends δ again."

@@ -4,12 +4,12 @@ import numpy as np
 from scipy.sparse import csr_array
 
 import learnrmpc as lr
-from learnrmpc.learning.bounds.registry import all_bounds
+from learnrmpc.learning.bounds import registry
 from learnrmpc.learning.bounds.ridge import RidgeBound
 from learnrmpc.learning.labels.weighted import WindowLabels
 
-BOUNDS = list(all_bounds())
-RIDGE_BOUNDS = [name for name, bound in all_bounds().items() if isinstance(bound, RidgeBound)]
+BOUNDS = [bound.name for bound in registry.BOUNDS]
+RIDGE_BOUNDS = [bound.name for bound in registry.BOUNDS if isinstance(bound, RidgeBound)]
 NOISES = {  # each is 1-sub-Gaussian
     "normal": lambda rng, shape: rng.standard_normal(shape),
     "uniform": lambda rng, shape: rng.uniform(-(3**0.5), 3**0.5, shape),

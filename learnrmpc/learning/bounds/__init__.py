@@ -1,5 +1,5 @@
 """The values of `BoundedGP(bound=...)`: one class in one file for each.
 
-A file here that defines an `ErrorBound` with a `name` is found by `registry`, and so by the tests.
+`registry` lists them, and the tests run on every one in that list.
 docs/method-learning.md has the proofs.
 """

@@ -21,11 +21,22 @@ class ErrorBound(ABC):
         So samples may be appended at no cost in δ.
     only_at_nodes : bool
         It holds at points that are fixed beforehand, and elsewhere only through a table.
+    takes_windows : bool
+        It takes `WindowLabels`, and so a plant with a sensor or with `ode`. The others need exact states.
+    worst_case : bool
+        It rests on a bound on each label's error, and averages nothing. So the labels' scatter belongs in
+        `unmodelled`, and `noise` may be 0.
     """
 
     name: ClassVar[str]
     sequential: ClassVar[bool]
     only_at_nodes: ClassVar[bool] = False
+    takes_windows: ClassVar[bool] = False
+    worst_case: ClassVar[bool] = False
+
+    def is_random(self, noise: float) -> bool:
+        """Whether it can fail by chance. If not, δ may be 0, and any subset of the labels is valid."""
+        return not self.worst_case or noise > 0
 
     @abstractmethod
     def check(self, settings: Settings) -> None:

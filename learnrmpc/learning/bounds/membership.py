@@ -18,6 +18,8 @@ class MembershipBound(ErrorBound):
 
     name = "membership"
     sequential = True
+    takes_windows = True
+    worst_case = True
 
     def check(self, settings: Settings) -> None:
         if not 0 <= settings.delta < 1:

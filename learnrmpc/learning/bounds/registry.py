@@ -1,36 +1,34 @@
-"""Finds the bounds in this package by their names."""
+"""The bounds, by the names that `BoundedGP(bound=...)` takes."""
 
 from __future__ import annotations
 
-import functools
-import importlib
-import pkgutil
 from typing import Any
 
 from learnrmpc._checks import Array
 from learnrmpc.errors import InputError
 from learnrmpc.learning.bounds.base import ErrorBound
+from learnrmpc.learning.bounds.independent import IndependentBound
+from learnrmpc.learning.bounds.martingale import MartingaleBound
+from learnrmpc.learning.bounds.membership import MembershipBound
+from learnrmpc.learning.bounds.mixture import MixtureBound
+from learnrmpc.learning.bounds.union import UnionBound
 from learnrmpc.learning.settings import Settings
 
-
-@functools.cache
-def all_bounds() -> dict[str, ErrorBound]:
-    """Every bound, by name."""
-    package = importlib.import_module(__name__.rpartition(".")[0])
-    bounds = {}
-    for file in pkgutil.iter_modules(package.__path__):
-        module = importlib.import_module(f"{package.__name__}.{file.name}")
-        for item in vars(module).values():
-            if isinstance(item, type) and issubclass(item, ErrorBound) and hasattr(item, "name"):
-                bounds[item.name] = item()
-    return bounds
+BOUNDS: list[ErrorBound] = [
+    IndependentBound(),
+    MartingaleBound(),
+    MembershipBound(),
+    MixtureBound(),
+    UnionBound(),
+]
 
 
 def bound_named(name: Any) -> ErrorBound:
     """The bound with this name."""
-    if not isinstance(name, str) or name not in all_bounds():
-        raise InputError(f"bound must be one of {', '.join(map(repr, all_bounds()))}; not {name!r}.")
-    return all_bounds()[name]
+    for bound in BOUNDS:
+        if isinstance(name, str) and name == bound.name:
+            return bound
+    raise InputError(f"bound must be one of {', '.join(repr(bound.name) for bound in BOUNDS)}; not {name!r}.")
 
 
 def checked_settings(given: dict[str, Any], first: Array) -> Settings:

@@ -12,8 +12,7 @@ from learnrmpc._checks import Array, Immutable, as_array, as_count, as_flag, as_
 from learnrmpc.errors import InputError
 from learnrmpc.geometry.polytope import Polytope
 from learnrmpc.limits import MAX_DELAY, check_limit
-
-_STABLE = 1 - 1e-12  # a spectral radius above this is 1, up to rounding
+from learnrmpc.riccati import STABLE, optimal_gain
 
 
 class Continuous(NamedTuple):
@@ -363,10 +362,10 @@ def as_gain(plant: Plant, gain: ArrayLike) -> Array:
     """A gain K for which u = K x stabilises the plant."""
     K = as_matrix("gain", gain, plant.n_inputs, plant.n_states)
     radius = spectral_radius(plant.A + plant.B @ K)
-    if radius < _STABLE:
+    if radius < STABLE:
         return K
     remedy = "Use lqr(plant, Q, R)."
-    if spectral_radius(plant.A - plant.B @ K) < _STABLE:
+    if spectral_radius(plant.A - plant.B @ K) < STABLE:
         remedy = "With its sign flipped it would be stable: learnrmpc uses u = K x, so pass -K."
     raise InputError(f"gain leaves A + B K unstable, with spectral radius {radius:.4g}. {remedy}")
 
@@ -376,26 +375,7 @@ def lqr(plant: Plant, Q: ArrayLike, R: ArrayLike) -> tuple[Array, Array]:
 
     `Q` and `R` are matrices, diagonals or scalars. python-control's `dlqr` returns −K.
     """
-    from scipy.linalg import solve_discrete_are
-
     check_plant(plant)
-    A = plant.A
-    B = plant.B
     Q = as_weight("Q", Q, plant.n_states, definite=False)
     R = as_weight("R", R, plant.n_inputs, definite=True)
-    try:
-        P = solve_discrete_are(A, B, Q, R)
-        K = -np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A)
-        if spectral_radius(A + B @ K) < _STABLE:
-            return K, P
-    except ValueError:  # LinAlgError included; the cause is worked out below
-        pass
-    for mode in np.linalg.eigvals(A):
-        if abs(mode) > 1 - 1e-9 and np.linalg.matrix_rank(np.hstack([A - mode * np.eye(len(A)), B])) < len(A):
-            raise InputError(
-                f"The plant's (A, B) is not stabilisable: no input moves the mode at {mode:.4g}. Check B."
-            )
-    raise InputError(
-        "No stabilising LQR gain exists: Q ignores a mode on the unit circle, or (A, B) is barely "
-        "stabilisable. Give every state a positive weight in Q, and check B."
-    )
+    return optimal_gain(plant.A, plant.B, plant.G, Q, R)

@@ -3,11 +3,9 @@
 Names load on first use, so reading a saved W(x) imports neither cvxpy nor scikit-learn.
 """
 
-import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from learnrmpc import _moved, _wiring
 from learnrmpc._version import __version__ as __version__
 
 if TYPE_CHECKING:
@@ -51,6 +49,7 @@ if TYPE_CHECKING:
     from learnrmpc.sets.invariant import minimal_invariant_set as minimal_invariant_set
     from learnrmpc.sets.term import Term as Term
     from learnrmpc.sets.tightening import tighten as tighten
+    from learnrmpc.workflow.findings import Finding as Finding
 
 _MODULES = {
     "Plan": "control.plan",
@@ -92,6 +91,7 @@ _MODULES = {
     "minimal_invariant_set": "sets.invariant",
     "Polytope": "geometry.polytope",
     "tighten": "sets.tightening",
+    "Finding": "workflow.findings",
 }
 __all__ = sorted(_MODULES)
 
@@ -107,13 +107,3 @@ def __getattr__(name: str) -> Any:
 
 def __dir__() -> list[str]:
     return [*__all__, "plotting"]
-
-
-def _save_sets(W: Any, path: Any) -> None:
-    from learnrmpc.io.saving import save_disturbance_sets
-
-    save_disturbance_sets(W, path)
-
-
-_wiring.save_sets = _save_sets
-sys.meta_path.append(_moved.MovedModules())

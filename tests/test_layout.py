@@ -11,13 +11,11 @@ import pytest
 import learnrmpc as lr
 
 ROOT = Path(lr.__file__).parent
-BASE = {"errors", "limits", "_checks", "_version", "_wiring"}
+BASE = {"errors", "limits", "_checks", "_version"}
 MODEL = BASE | {"geometry", "plant", "sets"}
 LIBRARY = MODEL | {"learning", "control", "io", "interop", "plotting"}
 ALLOWED = {
-    "_moved": set(),
     "_version": set(),
-    "_wiring": set(),
     "errors": set(),
     "limits": {"errors"},
     "_checks": {"errors"},
@@ -59,7 +57,27 @@ def imports(source):
     return {module for module in found if module.split(".")[0] == "learnrmpc"}
 
 
-GRAPH = {module: imports(file.read_bytes()) for module, file in FILES.items()}
+# Released paths that only hand on a name. Nothing in the package may import them.
+FORWARDING = {
+    f"learnrmpc.{name}"
+    for name in (
+        *("control.python_control", "io.labels", "sets.polytope"),
+        *("learning.disturbance", "learning.rkhs", "learning.suggestion"),
+    )
+}
+# A `save` method calls its writer in `io`, which in turn imports the class.
+WRITERS = {"learnrmpc.io.saving", "learnrmpc.io.controllers"}
+
+
+def dependencies(file):
+    tree = ast.parse(file.read_bytes())
+    for node in ast.walk(tree):
+        if isinstance(node, ast.FunctionDef) and node.name == "save":
+            node.body = [line for line in node.body if getattr(line, "module", None) not in WRITERS]
+    return imports(ast.unparse(tree))
+
+
+GRAPH = {module: set() if module in FORWARDING else dependencies(file) for module, file in FILES.items()}
 
 
 def part(module):
@@ -69,6 +87,11 @@ def part(module):
 def test_hidden_imports_are_seen():
     source = "if TYPE_CHECKING:\n from learnrmpc import plant\ndef f():\n import learnrmpc.io.files"
     assert imports(source) == {"learnrmpc.plant", "learnrmpc.io.files"}
+
+
+def test_released_paths_are_only_for_users():
+    assert set(FILES) >= FORWARDING
+    assert not FORWARDING & set().union(*GRAPH.values())
 
 
 def test_every_part_has_its_place():

@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from learnrmpc import _wiring
 from learnrmpc._checks import Array, Immutable, as_array, as_count, as_number, as_vector
 from learnrmpc.errors import AssumptionWarning, InputError
 from learnrmpc.geometry.polytope import Polytope
@@ -254,7 +253,9 @@ class DisturbanceSets(Immutable):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a JSON file that `load_disturbance_sets` reads back exactly."""
-        _wiring.save_sets(self, path)
+        from learnrmpc.io.saving import save_disturbance_sets  # which imports this module
+
+        save_disturbance_sets(self, path)
 
     def __repr__(self) -> str:
         grids = [f"{list(term.features)}, {describe_nodes(term.axes)} nodes" for term in self.terms]

@@ -26,12 +26,12 @@ from learnrmpc.workflow.loop.controller import build_controller, design_warnings
 from learnrmpc.workflow.loop.trial import Trial
 from learnrmpc.workflow.messages import collecting_warnings, with_names
 from learnrmpc.workflow.parts import read_parts
-from learnrmpc.workflow.problem.model import ControllerSettings, Problem
+from learnrmpc.workflow.problem.model import ControllerSettings, ProblemData
 from learnrmpc.workflow.requirements import check_requirements
 from learnrmpc.workflow.result import Result, TermResult
 
 
-def _learned(problem: Problem, progress: Progress | None) -> Result:
+def _learned(problem: ProblemData, progress: Progress | None) -> Result:
     messages: list[str] = []
     with collecting_warnings(problem, messages):
         parts = read_parts(problem)
@@ -98,7 +98,7 @@ def _close_loop(result: Result, settings: ControllerSettings) -> None:
             result.warnings += result.trial.warnings
 
 
-def design(problem: Problem, progress: Progress | None = None) -> Result:
+def design(problem: ProblemData, progress: Progress | None = None) -> Result:
     """Run the chain. Once W exists, a step that cannot be certified is recorded, not raised.
 
     `progress` is called with the share of the learning that is done.

@@ -18,7 +18,7 @@ from learnrmpc.learning.labels.weighted import WindowLabels
 from learnrmpc.learning.tabulate.disturbance import process_noise_in_labels
 from learnrmpc.workflow.kernels import range_of
 from learnrmpc.workflow.parts import Parts
-from learnrmpc.workflow.problem.model import Problem, Unknown
+from learnrmpc.workflow.problem.model import ProblemData, Unknown
 from learnrmpc.workflow.sources import Stretch
 
 
@@ -91,7 +91,7 @@ def _touches_zone(term: Unknown, labels: WindowLabels) -> NDArray[np.bool_]:
     return abs(labels.weights) @ in_zone(term, labels.points, labels.radii) > 0
 
 
-def _point_labels(problem: Problem, log: PreparedLog) -> list[WindowLabels]:
+def _point_labels(problem: ProblemData, log: PreparedLog) -> list[WindowLabels]:
     """G⁺(x⁺ − A x − B u), as windows of one step."""
     plant = problem.plant
     solved = solve_transitions(plant, log)
@@ -116,13 +116,13 @@ def _point_labels(problem: Problem, log: PreparedLog) -> list[WindowLabels]:
     ]
 
 
-def _window_labels(problem: Problem, log: PreparedLog) -> list[WindowLabels]:
+def _window_labels(problem: ProblemData, log: PreparedLog) -> list[WindowLabels]:
     features = [term.features for term in problem.terms]
     ranges = np.array([range_of(term) for term in problem.terms])
     return window_labels(problem.plant, log, features, ranges)
 
 
-def label_terms(problem: Problem, parts: Parts) -> list[TermLabels]:
+def label_terms(problem: ProblemData, parts: Parts) -> list[TermLabels]:
     """The labels that the problem's bound takes. It is an error if a part of the log fits no d at all."""
     plant = problem.plant
     from_windows = problem.bound == "membership"
@@ -145,7 +145,7 @@ def label_terms(problem: Problem, parts: Parts) -> list[TermLabels]:
     ]
 
 
-def outside_range_of_G(problem: Problem, parts: Parts) -> Array | None:
+def outside_range_of_G(problem: ProblemData, parts: Parts) -> Array | None:
     """The largest part of x⁺ − A x − B u that no d explains, for each state, if the states are exact."""
     if not problem.exact_states:
         return None

@@ -22,7 +22,7 @@ from learnrmpc.workflow.checks.reach import tuning_hint
 from learnrmpc.workflow.kernels import kernel_of
 from learnrmpc.workflow.labelling import TermLabels
 from learnrmpc.workflow.parts import Parts
-from learnrmpc.workflow.problem.model import Problem, Unknown
+from learnrmpc.workflow.problem.model import ProblemData, Unknown
 
 _RANK = 500  # at most. Rough kernels would take more, which costs minutes and narrows the bound little
 
@@ -34,12 +34,12 @@ class Residuals(NamedTuple):
     beyond_limits: Array
 
 
-def _within_limits(problem: Problem, term: Unknown, points: Array) -> NDArray[np.bool_]:
+def _within_limits(problem: ProblemData, term: Unknown, points: Array) -> NDArray[np.bool_]:
     lower, upper = problem.limits_of(term.features)
     return np.all((lower <= points) & (upper >= points), axis=1)
 
 
-def _refuse_if_all_beyond_limits(problem: Problem, parts: Parts, labels: TermLabels) -> None:
+def _refuse_if_all_beyond_limits(problem: ProblemData, parts: Parts, labels: TermLabels) -> None:
     term = labels.term
     points = labels.visited("learning")
     if _within_limits(problem, term, points).any():
@@ -54,7 +54,7 @@ def _refuse_if_all_beyond_limits(problem: Problem, parts: Parts, labels: TermLab
     )
 
 
-def _regressor(problem: Problem, term: Unknown) -> BoundedGP:
+def _regressor(problem: ProblemData, term: Unknown) -> BoundedGP:
     settings: dict[str, Any] = {"noise": 0.0} | term.settings
     del settings["variance"], settings["length_scale"]
     if term.unmodelled and not settings["noise"]:  # the labels scatter all the same, so λ must not vanish
@@ -64,7 +64,7 @@ def _regressor(problem: Problem, term: Unknown) -> BoundedGP:
     return BoundedGP(kernel_of(term), delta=delta, bound=problem.bound, breaks=term.breaks, **settings)
 
 
-def _fit(problem: Problem, labels: TermLabels) -> BoundedGP:
+def _fit(problem: ProblemData, labels: TermLabels) -> BoundedGP:
     term = labels.term
     learning = labels.by_part["learning"]
     gp = _regressor(problem, term)
@@ -79,7 +79,7 @@ def _fit(problem: Problem, labels: TermLabels) -> BoundedGP:
         return gp.fit(learning.points[kept], learning.values[kept])
 
 
-def _residuals(problem: Problem, labels: TermLabels, gp: BoundedGP) -> Residuals:
+def _residuals(problem: ProblemData, labels: TermLabels, gp: BoundedGP) -> Residuals:
     fitted = labels.gather(lambda part: part.weights @ gp.predict(part.points))
     residuals = np.where(labels.touches_zone, np.nan, labels.values - fitted)
     within = _within_limits(problem, labels.term, labels.centres)
@@ -100,7 +100,7 @@ def _describe_conflict(error: LabelConflictError, labels: TermLabels) -> str:
 
 
 def learn(
-    problem: Problem, parts: Parts, labels: list[TermLabels], progress: Progress | None = None
+    problem: ProblemData, parts: Parts, labels: list[TermLabels], progress: Progress | None = None
 ) -> tuple[DisturbanceSets, list[Residuals]]:
     """W from the learning part alone, and the residual of each label of each term."""
     gps = []

@@ -8,10 +8,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from learnrmpc.workflow.problem.formulas import symbols
-from learnrmpc.workflow.problem.model import Problem
+from learnrmpc.workflow.problem.model import ProblemData
 
 
-def with_names(problem: Problem, message: str) -> str:
+def with_names(problem: ProblemData, message: str) -> str:
     """The message with the problem's own names for x[i], u[j], y[k] and d[j]."""
     plant = problem.plant
     names = dict(zip(symbols(plant.n_states, plant.n_inputs), problem.feature_names, strict=True))
@@ -21,7 +21,7 @@ def with_names(problem: Problem, message: str) -> str:
 
 
 @contextmanager
-def collecting_warnings(problem: Problem, messages: list[str]) -> Iterator[None]:
+def collecting_warnings(problem: ProblemData, messages: list[str]) -> Iterator[None]:
     """Append the library's warnings to `messages`, so that the report has them. Others pass as they are.
 
     Of those that differ only in their numbers, as from step to step of a run, the first is kept.

@@ -12,7 +12,7 @@ from typing import Any
 from learnrmpc.errors import InputError
 from learnrmpc.io.export import export_sets
 from learnrmpc.io.folders import check_replaceable, write_folder
-from learnrmpc.workflow.problem.model import Problem
+from learnrmpc.workflow.problem.model import ProblemData
 from learnrmpc.workflow.report.figures import draw
 from learnrmpc.workflow.report.page import render
 from learnrmpc.workflow.report.run_table import run_as_csv
@@ -34,7 +34,7 @@ def _written_earlier(folder: Path) -> set[str]:
         return set()
 
 
-def check_folder(problem: Problem, folder: Path) -> None:
+def check_folder(problem: ProblemData, folder: Path) -> None:
     """Refuse a folder in which a file would be lost that no earlier design wrote."""
     inputs = {path.resolve() for path in (problem.path, *problem.logs.files, *problem.logs.held_out_files)}
     for path in (folder / name for name in NAMES):

@@ -16,7 +16,7 @@ from learnrmpc.errors import InputError
 from learnrmpc.learning.labels.preparation import prepare_log
 from learnrmpc.learning.labels.prepared import PreparedLog, join_logs
 from learnrmpc.learning.labels.recording import as_periods, as_recordings, unwrapped
-from learnrmpc.workflow.problem.model import Problem
+from learnrmpc.workflow.problem.model import ProblemData
 from learnrmpc.workflow.repeats import refuse_repeats
 from learnrmpc.workflow.sources import LogFile, Rows, Sources, read_log_file
 
@@ -46,7 +46,7 @@ class Parts:
     skipped: int  # neighbouring rows of one file that are no transition
 
 
-def _without_glitches(problem: Problem, log: LogFile) -> dict[str, Array]:
+def _without_glitches(problem: ProblemData, log: LogFile) -> dict[str, Array]:
     """The signals with the excluded rows blanked, which cuts the log there."""
     signals = {name: np.where(log.excluded[:, None], np.nan, values) for name, values in log.signals.items()}
     if problem.logs.unwrap and log.excluded.any():
@@ -60,7 +60,7 @@ def _without_glitches(problem: Problem, log: LogFile) -> dict[str, Array]:
     return signals
 
 
-def _prepared(problem: Problem, sources: Sources, file: int, *, exclude: bool) -> PreparedLog:
+def _prepared(problem: ProblemData, sources: Sources, file: int, *, exclude: bool) -> PreparedLog:
     logs = problem.logs
     log = sources.files[file]
     model = problem.continuous
@@ -77,7 +77,7 @@ def _prepared(problem: Problem, sources: Sources, file: int, *, exclude: bool) -
         )
 
 
-def _transition_rows(problem: Problem, sources: Sources, file: int, log: PreparedLog) -> Rows:
+def _transition_rows(problem: ProblemData, sources: Sources, file: int, log: PreparedLog) -> Rows:
     """The rows at which a file's transitions start, counting the excluded ones too.
 
     Otherwise `exclude` would move the boundaries, and hand samples that `suggest` has seen to the bound.
@@ -88,10 +88,20 @@ def _transition_rows(problem: Problem, sources: Sources, file: int, log: Prepare
     return log.rows[log.usable] + sources.first_rows[file]
 
 
-def _split(problem: Problem, files: Sequence[Path]) -> Parts:
-    logs = problem.logs
+def read_whole(problem: ProblemData, files: Sequence[Path]) -> Part:
+    """Any logs, read as the problem's own are, but not split. No transition joins two files."""
+    sources, prepared = _read(problem, files)
+    return Part(join_logs(prepared, sources.first_rows), sources)
+
+
+def _read(problem: ProblemData, files: Sequence[Path]) -> tuple[Sources, list[PreparedLog]]:
     sources = Sources([read_log_file(problem, file) for file in files], problem.path.parent)
-    prepared = [_prepared(problem, sources, file, exclude=True) for file in range(len(files))]
+    return sources, [_prepared(problem, sources, file, exclude=True) for file in range(len(files))]
+
+
+def _split(problem: ProblemData, files: Sequence[Path]) -> Parts:
+    logs = problem.logs
+    sources, prepared = _read(problem, files)
     whole = join_logs(prepared, sources.first_rows)
 
     own_files = range(len(logs.files))
@@ -116,13 +126,13 @@ def _split(problem: Problem, files: Sequence[Path]) -> Parts:
     return Parts(whole, sources, by_key, skipped=sum(log.skipped for log in prepared))
 
 
-def read_parts(problem: Problem) -> Parts:
+def read_parts(problem: ProblemData) -> Parts:
     """Read every log. No transition joins two files."""
     parts = _split(problem, [*problem.logs.files, *problem.logs.held_out_files])
     refuse_repeats(parts.sources)
     return parts
 
 
-def read_tuning(problem: Problem) -> Part:
+def read_tuning(problem: ProblemData) -> Part:
     """The tuning part alone. The other parts are only counted, and `held_out_files` are not opened."""
     return _split(problem, problem.logs.files).by_key["tuning"]

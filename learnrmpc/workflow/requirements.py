@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from learnrmpc.errors import InputError
 from learnrmpc.plant import refuse_keywords
-from learnrmpc.workflow.problem.model import Problem
+from learnrmpc.workflow.problem.model import ProblemData
 
 _ASSUMED = ("variance", "length_scale", "rkhs_bound")
 
 
-def _check_assumptions(problem: Problem) -> None:
+def _check_assumptions(problem: ProblemData) -> None:
     is_random = problem.bound != "membership" or problem.zero_mean
     needed = (*_ASSUMED, "noise") if is_random else _ASSUMED
     for term in problem.terms:
@@ -25,7 +25,7 @@ def _check_assumptions(problem: Problem) -> None:
         )
 
 
-def _check_controller(problem: Problem) -> None:
+def _check_controller(problem: ProblemData) -> None:
     if problem.controller is None or problem.controller.kind != "robust":
         return
     remedy = 'Use type = "tube".'
@@ -36,7 +36,7 @@ def _check_controller(problem: Problem) -> None:
         raise InputError(f'the "robust" controller cannot follow simulation.reference. {remedy}')
 
 
-def check_requirements(problem: Problem) -> None:
+def check_requirements(problem: ProblemData) -> None:
     """Refuse before any log is read what could only fail after the learning."""
     try:
         _check_assumptions(problem)

@@ -15,7 +15,7 @@ from learnrmpc.workflow.labelling import TermLabels
 from learnrmpc.workflow.loop.controller import ControlDesign
 from learnrmpc.workflow.loop.trial import Trial
 from learnrmpc.workflow.parts import Parts
-from learnrmpc.workflow.problem.model import Problem, Unknown
+from learnrmpc.workflow.problem.model import ProblemData, Unknown
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ class TermResult:
 class Result:
     """Everything that was found, up to the step that failed, if one did."""
 
-    problem: Problem
+    problem: ProblemData
     parts: Parts
     W: DisturbanceSets
     terms: list[TermResult]

@@ -17,7 +17,8 @@ from learnrmpc.errors import InputError
 from learnrmpc.io.logs.reading import read_table
 from learnrmpc.io.logs.table import LogTable
 from learnrmpc.learning.labels.faults import RowsError, UnexplainedError
-from learnrmpc.workflow.problem.model import Problem
+from learnrmpc.workflow.findings import Finding, Place
+from learnrmpc.workflow.problem.model import ProblemData
 
 Rows = NDArray[np.intp]
 Stretch = tuple[int, int]  # of rows in one file, with both ends
@@ -48,7 +49,7 @@ class LogFile:
         return starts
 
 
-def _excluded_rows(problem: Problem, table: LogTable, file: Path) -> NDArray[np.bool_]:
+def _excluded_rows(problem: ProblemData, table: LogTable, file: Path) -> NDArray[np.bool_]:
     excluded = np.zeros(len(table.lines), dtype=bool)
     for stretch in problem.logs.exclude:
         if stretch.file != file:
@@ -63,7 +64,7 @@ def _excluded_rows(problem: Problem, table: LogTable, file: Path) -> NDArray[np.
     return excluded
 
 
-def read_log_file(problem: Problem, file: Path) -> LogFile:
+def read_log_file(problem: ProblemData, file: Path) -> LogFile:
     """The columns that the problem names, with the time in the model's unit."""
     logs = problem.logs
     table = read_table(file, [name for names in logs.columns.values() for name in names], **logs.reading)
@@ -116,6 +117,15 @@ class Sources:
         named = "; ".join(texts)
         more = len(stretches) - _MOST_NAMED
         return f"{named}; and {more} more" if more > 0 else named
+
+    def finding(self, code: str, text: str, stretches: Sequence[Stretch]) -> Finding:
+        """A finding about these stretches, with all their files and lines."""
+        places = []
+        for first, last in stretches:
+            table, start = self._line(first)
+            _, end = self._line(last)
+            places.append(Place(table.path, start, end))
+        return Finding(code, text, tuple(places))
 
     def stretches(self, rows: ArrayLike) -> list[Stretch]:
         """Rows that follow each other in one file, joined, in the order of the log."""

@@ -4,8 +4,6 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from learnrmpc.io.labels import Labels
-from learnrmpc.learning.suggestion import Suggestion
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.io import savemat
 from sklearn.base import clone
@@ -14,6 +12,8 @@ from sklearn.gaussian_process.kernels import RBF
 import learnrmpc as lr
 from learnrmpc.experiments.mass_spring_damper import PLANT, learn
 from learnrmpc.experiments.tally import Coverage
+from learnrmpc.io.labels import Labels
+from learnrmpc.learning.suggestion import Suggestion
 
 KERNEL = RBF(1.0)
 X = np.linspace(-2, 2, 21)[:, None]

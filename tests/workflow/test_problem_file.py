@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import tomlkit
 from numpy.testing import assert_allclose
 
 import learnrmpc as lr
@@ -32,7 +33,7 @@ def test_the_starter_problem(tmp_path):
 
 def test_the_manuals_shortest_file_reads_without_any_assumption():
     contents = tomllib.loads(re.search(r"```toml\n(.*?)```", PAGE, re.DOTALL)[1])
-    problem = parse_problem(contents, Path("rig/p.toml"))
+    problem = parse_problem(tomlkit.dumps(contents), Path("rig/p.toml"))
     assert (problem.bound, problem.terms[0].settings, problem.exact_states) == ("mixture", {}, False)
     assert problem.logs.columns == {"outputs": ["position"], "inputs": ["force"], "time": ["time"]}
     assert_allclose(problem.plant.C, [[1, 0]])
@@ -50,7 +51,7 @@ def test_the_keys_of_a_real_rig():
     contents["unknown"][0] |= {"features": ["force", "velocity"], "lipschitz": 3}
     contents["controller"] |= {"initial_input": [1], "offset_free": True}
     contents["simulation"] |= {"reference": {"velocity": "2 * t"}, "d": ["force + u[0]"]}
-    problem = parse_problem(contents, Path("p.toml"))
+    problem = parse_problem(tomlkit.dumps(contents), Path("p.toml"))
     plant, logs, term = problem.plant, problem.logs, problem.terms[0]
     assert_allclose([plant.sensor_noise.bounds(), plant.input_rates.bounds()], [[[-0.01], [0.02]]] * 2)
     assert (plant.C.tolist(), plant.delay, term.features, term.lipschitz) == ([[1, 1]], 2, (2, 1), 3)

@@ -6,14 +6,14 @@ import numpy as np
 
 from learnrmpc.learning.labels.prepared import PreparedLog
 from learnrmpc.plant import output_matrix
-from learnrmpc.workflow.problem.model import Problem
+from learnrmpc.workflow.problem.model import ProblemData
 
 _TURN = 2 * np.pi
 _NEAR_A_TURN = 0.15  # as a share of a turn
 _SMALL_STEP = 0.1  # likewise: an angle usually moves less than this in a step
 
 
-def wrap_warnings(problem: Problem, log: PreparedLog) -> list[str]:
+def wrap_warnings(problem: ProblemData, log: PreparedLog) -> list[str]:
     """Outputs that mostly move little, and now and then jump by a whole turn."""
     found = []
     moves = np.abs(np.diff(log.outputs, axis=0))[log.usable[:-1]] / _TURN
@@ -29,7 +29,7 @@ def wrap_warnings(problem: Problem, log: PreparedLog) -> list[str]:
     return found
 
 
-def unwrap_hint(problem: Problem, log: PreparedLog) -> str:
+def unwrap_hint(problem: ProblemData, log: PreparedLog) -> str:
     """A sentence for a message on missing samples, if an unwrapped angle lies mostly beyond its limits."""
     plant = problem.plant
     for column in problem.logs.unwrap:

@@ -9,7 +9,7 @@ import numpy as np
 from learnrmpc._checks import Array
 from learnrmpc.learning.labels.windows import label_window
 from learnrmpc.workflow.labelling import TermLabels
-from learnrmpc.workflow.problem.model import Problem
+from learnrmpc.workflow.problem.model import ProblemData
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,7 @@ class WindowBudget:
     unmodelled: float
 
 
-def _sensor_share(problem: Problem, column: int, length: int) -> float:
+def _sensor_share(problem: ProblemData, column: int, length: int) -> float:
     noise = problem.plant.sensor_noise
     window = None if noise is None else label_window(problem.plant, column, length)
     if noise is None or window is None:
@@ -32,7 +32,7 @@ def _sensor_share(problem: Problem, column: int, length: int) -> float:
     return float(np.sum(noise.support(window.outputs) + noise.support(-window.outputs)) / 2)
 
 
-def window_budgets(problem: Problem, labels: TermLabels, residuals: Array) -> list[WindowBudget]:
+def window_budgets(problem: ProblemData, labels: TermLabels, residuals: Array) -> list[WindowBudget]:
     """Sensor noise falls with the length and a real disturbance does not, which tells them apart."""
     budgets = []
     for length in np.unique(labels.lengths).tolist():

@@ -19,7 +19,7 @@ from learnrmpc.sets.disturbance import DisturbanceSets
 from learnrmpc.sets.term import Term, interpolate, locate
 from learnrmpc.workflow.labelling import TermLabels, in_zone
 from learnrmpc.workflow.parts import PART_NAMES, Parts
-from learnrmpc.workflow.problem.model import Problem
+from learnrmpc.workflow.problem.model import ProblemData
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,7 @@ class LabelFit:
 class Comparison:
     """Each label of one term against that term's table. What the table does not reach is NaN."""
 
-    def __init__(self, problem: Problem, parts: Parts, labels: TermLabels, W: DisturbanceSets) -> None:
+    def __init__(self, problem: ProblemData, parts: Parts, labels: TermLabels, W: DisturbanceSets) -> None:
         self.labels = labels
         term = labels.term
         table = W.terms[labels.column]
@@ -55,7 +55,7 @@ class Comparison:
         # From a noisy sensor, most short windows lie outside W itself, and rightly so.
         self._blur = np.zeros(len(labels.errors)) if problem.exact_states else labels.errors
 
-    def _random_errors(self, problem: Problem) -> Array:
+    def _random_errors(self, problem: ProblemData) -> Array:
         labels = self.labels
         noise = labels.term.settings.get("noise", 0)
         tails = np.zeros(len(labels.values))
@@ -104,7 +104,7 @@ class Comparison:
         )
 
 
-def _in_shared_table(problem: Problem, parts: Parts, W: DisturbanceSets) -> NDArray[np.bool_]:
+def _in_shared_table(problem: ProblemData, parts: Parts, W: DisturbanceSets) -> NDArray[np.bool_]:
     """The steps that the summary counts: where the terms share a table, those at states inside it."""
     if not (problem.exact_states and W.has_shared_table):
         return np.ones(len(parts.whole), dtype=bool)

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 from scipy.special import bdtrc
 
 from learnrmpc.workflow.parts import Parts
-from learnrmpc.workflow.problem.model import Problem
+from learnrmpc.workflow.problem.model import ProblemData
 
 _LARGE_SHARE = 0.1  # of the steps
 _SHARE_UNDER_ZERO_MEAN = 0.01
@@ -37,7 +37,7 @@ def _output_at_edge(parts: Parts, lost: NDArray[np.bool_]) -> int | None:
     return None
 
 
-def gap_warnings(problem: Problem, parts: Parts) -> list[str]:
+def gap_warnings(problem: ProblemData, parts: Parts) -> list[str]:
     """A large share of skipped steps, and gaps that may censor a noise which the bound takes as random."""
     lost = _lost_steps(parts)
     if not lost.any():

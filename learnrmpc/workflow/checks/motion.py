@@ -17,13 +17,13 @@ from learnrmpc.sets.term import Term
 from learnrmpc.workflow.checks.reach import describe_interval
 from learnrmpc.workflow.kernels import range_of
 from learnrmpc.workflow.parts import Parts
-from learnrmpc.workflow.problem.model import Problem
+from learnrmpc.workflow.problem.model import ProblemData
 
 _ROOM = 0.5  # `suggest` allows for 1.5 times the largest residual, and so for this share more of movement
 _ZONE_ROOM = 1.2  # a wider zone has a wider range of d, and so a slightly larger move
 
 
-def motion_warnings(problem: Problem, parts: Parts) -> list[str]:
+def motion_warnings(problem: ProblemData, parts: Parts) -> list[str]:
     """States that are no feature, but whose limits let a feature move much faster than it did in the log."""
     plant = problem.plant
     n = plant.n_states
@@ -52,7 +52,7 @@ def motion_warnings(problem: Problem, parts: Parts) -> list[str]:
     return found
 
 
-def largest_move(problem: Problem, feature: int, position: float, ranges: Array) -> float:
+def largest_move(problem: ProblemData, feature: int, position: float, ranges: Array) -> float:
     """The most that a state can change in a step from `position`, within the limits and these ranges of d."""
     plant = problem.plant
     lower, upper = np.hstack([plant.states.bounds(), plant.inputs.bounds(), ranges.T])
@@ -63,7 +63,7 @@ def largest_move(problem: Problem, feature: int, position: float, ranges: Array)
     return float(max(ends.max(axis=0).sum(), -ends.min(axis=0).sum(), 0.0))
 
 
-def zone_warnings(problem: Problem, W: DisturbanceSets) -> list[str]:
+def zone_warnings(problem: ProblemData, W: DisturbanceSets) -> list[str]:
     """Jumps that a continuous plant can cross within a step that starts outside their zone."""
     if problem.continuous is None:
         return []
@@ -98,7 +98,7 @@ def _range_beside(table: Term, column: int, position: float, half_width: float) 
     return float(lower.min()), float(upper.max())
 
 
-def _visited(problem: Problem, parts: Parts, entries: list[int]) -> Array:
+def _visited(problem: ProblemData, parts: Parts, entries: list[int]) -> Array:
     """(least, most) in the log for these entries of (x, u). NaN for the others, and where none is known."""
     plant = problem.plant
     log = parts.whole

@@ -13,7 +13,7 @@ from learnrmpc.workflow.checks import support
 from learnrmpc.workflow.checks.support import Interval
 from learnrmpc.workflow.labelling import TermLabels
 from learnrmpc.workflow.parts import PART_NAMES, Parts
-from learnrmpc.workflow.problem.model import Problem
+from learnrmpc.workflow.problem.model import ProblemData
 
 # `suggest` allows for 1.5 times the largest residual. An error in proportion to the input therefore stays
 # covered up to 1.5 times the largest input, which leaves a sixth of the limits' width at each end.
@@ -48,7 +48,7 @@ def _zones(labels: TermLabels, column: int) -> list[Interval]:
     return [(position - half, position + half) for own, position, half in breaks if own == column]
 
 
-def allowed_by_limits(problem: Problem, features: tuple[int, ...]) -> support.Allowed:
+def allowed_by_limits(problem: ProblemData, features: tuple[int, ...]) -> support.Allowed:
     """A test of points against the shadows of X and U. Slanted limits can rule out a corner."""
     plant = problem.plant
     shadows: list[tuple[list[int], Polytope]] = []
@@ -79,7 +79,7 @@ def _supported_together(
     return [None] * len(each)
 
 
-def term_reach(problem: Problem, labels: TermLabels) -> TermReach:
+def term_reach(problem: ProblemData, labels: TermLabels) -> TermReach:
     """From all three parts, since each of them is checked against W."""
     features = labels.term.features
     samples = labels.visited()
@@ -117,7 +117,7 @@ def _one_input(name: str, limits: Interval, visited: Interval) -> FeatureReach:
     return FeatureReach(name, limits, visited, unvisited, supported)
 
 
-def input_reach(problem: Problem, parts: Parts) -> list[FeatureReach]:
+def input_reach(problem: ProblemData, parts: Parts) -> list[FeatureReach]:
     """Only the ends count: W does not vary along an input that is no feature, so a hole says nothing."""
     log = parts.whole
     lower, upper = problem.plant.inputs.bounds()
@@ -167,7 +167,7 @@ def reach_warnings(name: str, reach: TermReach) -> list[str]:
     ]
 
 
-def input_warnings(problem: Problem, reaches: list[FeatureReach]) -> list[str]:
+def input_warnings(problem: ProblemData, reaches: list[FeatureReach]) -> list[str]:
     """Inputs that the controller may use much harder than the log did. Features have their own warning."""
     features = {problem.feature_names[feature] for term in problem.terms for feature in term.features}
     return [
@@ -201,7 +201,7 @@ def part_warnings(labels: TermLabels, reach: TermReach) -> list[str]:
     return found
 
 
-def tuning_hint(problem: Problem, labels: TermLabels) -> str:
+def tuning_hint(problem: ProblemData, labels: TermLabels) -> str:
     """A sentence for a contradiction, if the assumptions were tuned on a small part of the log's range."""
     if "tuning" not in labels.by_part:
         return ""

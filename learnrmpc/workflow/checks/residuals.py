@@ -11,7 +11,7 @@ from learnrmpc._checks import Array
 from learnrmpc.learning.labels.steps import Steps
 from learnrmpc.workflow.labelling import TermLabels
 from learnrmpc.workflow.parts import Parts
-from learnrmpc.workflow.problem.model import Problem
+from learnrmpc.workflow.problem.model import ProblemData
 
 LAGS = 20
 _BY_CHANCE = 3.5  # standard errors, which white noise passes at some lag in about 1 log of 100
@@ -46,7 +46,7 @@ def input_correlation(residuals: Array, inputs: Array) -> Array:
 class Scatter:
     """The residuals of one term's shortest windows in the learning part, and their correlations."""
 
-    def __init__(self, problem: Problem, parts: Parts, labels: TermLabels, residuals: Array) -> None:
+    def __init__(self, problem: ProblemData, parts: Parts, labels: TermLabels, residuals: Array) -> None:
         own = labels.in_part("learning") & (labels.lengths == labels.lengths.min())
         steps = labels.steps[own]
         self.residuals = residuals[own]
@@ -65,7 +65,7 @@ def white_limit(residuals: Array) -> float:
     return max(_BY_CHANCE / math.sqrt(count), _NEGLIGIBLE)
 
 
-def _signs(problem: Problem, scatter: Scatter) -> list[str]:
+def _signs(problem: ProblemData, scatter: Scatter) -> list[str]:
     signs = []
     lag = int(np.abs(scatter.autocorrelation).argmax())
     # Overlapping windows share their errors, so only labels of single steps can be white.
@@ -80,7 +80,7 @@ def _signs(problem: Problem, scatter: Scatter) -> list[str]:
     return signs
 
 
-def residual_warnings(problem: Problem, labels: TermLabels, scatter: Scatter) -> list[str]:
+def residual_warnings(problem: ProblemData, labels: TermLabels, scatter: Scatter) -> list[str]:
     """Correlations that speak against `zero_mean` or `noise`. Bounded errors may be correlated in any way."""
     term = labels.term
     signs = _signs(problem, scatter)

@@ -6,12 +6,12 @@ import numpy as np
 
 from learnrmpc.learning.labels.windows import label_window
 from learnrmpc.workflow.checks.fit import Comparison
-from learnrmpc.workflow.problem.model import Problem
+from learnrmpc.workflow.problem.model import ProblemData
 
 _MATTERS = 0.2  # of W's mean half-width
 
 
-def unit_warnings(problem: Problem, comparison: Comparison) -> list[str]:
+def unit_warnings(problem: ProblemData, comparison: Comparison) -> list[str]:
     """G⁺ weighs the states by their numbers, so a state in small units drowns the better ones."""
     plant = problem.plant
     if problem.bound == "membership" or plant.process_noise is None:

@@ -9,13 +9,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from learnrmpc.workflow.problem.model import Problem
+from learnrmpc.workflow.problem.model import ProblemData
 
 _MEASURED = 1 - 1e-9  # the share of a state's axis that must lie in the span of C's rows
 _ONE_STEP = 0.2  # sampling a damped plant moves a rate's coefficient by up to this share from the step
 
 
-def unmeasured_warnings(problem: Problem) -> list[str]:
+def unmeasured_warnings(problem: ProblemData) -> list[str]:
     """States with limits that are neither measured nor the rate of one that is."""
     plant = problem.plant
     if plant.C is None:
@@ -36,7 +36,7 @@ def unmeasured_warnings(problem: Problem) -> list[str]:
     ]
 
 
-def _rates_of(problem: Problem, state: int) -> list[int]:
+def _rates_of(problem: ProblemData, state: int) -> list[int]:
     """The state, if any, that is this one's derivative."""
     plant = problem.plant
     if (model := problem.continuous) is not None:

@@ -16,7 +16,7 @@ from learnrmpc.plant import Plant, lqr, output_matrix
 from learnrmpc.sets.allowance import axis_scale, plant_scales
 from learnrmpc.sets.disturbance import DisturbanceSets
 from learnrmpc.sets.tightening import Stage, tighten
-from learnrmpc.workflow.problem.model import ControllerSettings, Problem
+from learnrmpc.workflow.problem.model import ControllerSettings, ProblemData
 
 _NEAR = 0.01  # of each state's size
 
@@ -45,7 +45,7 @@ def has_plain_loop(plant: Plant) -> bool:
     return not presses_on(plant) and plant.input_rates is None
 
 
-def plan_design(problem: Problem, settings: ControllerSettings) -> ControlDesign:
+def plan_design(problem: ProblemData, settings: ControllerSettings) -> ControlDesign:
     """An empty design. A state that no sensor shows is taken to start near the start, or the target."""
     plant = problem.plant
     if settings.initial_states is not None or np.linalg.matrix_rank(output_matrix(plant)) == plant.n_states:
@@ -119,7 +119,7 @@ def target_warnings(plant: Plant, key: str, wanted: Array | None, found: Array) 
     return [f"{key} is not a safe equilibrium, so the controller steers to the nearest one."]
 
 
-def design_warnings(problem: Problem, settings: ControllerSettings, found: Array) -> list[str]:
+def design_warnings(problem: ProblemData, settings: ControllerSettings, found: Array) -> list[str]:
     """The same for the controller's own target, which may be the default."""
     plant = problem.plant
     trial = problem.simulation

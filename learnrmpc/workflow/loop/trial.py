@@ -16,7 +16,7 @@ from learnrmpc.geometry.polytope import Polytope
 from learnrmpc.sets.disturbance import DisturbanceSets
 from learnrmpc.workflow.loop.controller import presses_on, target_warnings
 from learnrmpc.workflow.problem.formulas import symbols
-from learnrmpc.workflow.problem.model import Problem, Simulation
+from learnrmpc.workflow.problem.model import ProblemData, Simulation
 
 _CONCENTRATION = 0.3  # of the weights on a set's vertices: below 1, the draws reach its edges
 
@@ -34,7 +34,7 @@ def draw_noise(region: Polytope | None, count: int, rng: np.random.Generator) ->
 class Trial:
     """One run. `trajectory` has as much of it as there was, also after an error."""
 
-    def __init__(self, problem: Problem, settings: Simulation, W: DisturbanceSets) -> None:
+    def __init__(self, problem: ProblemData, settings: Simulation, W: DisturbanceSets) -> None:
         self.settings = settings
         self.trajectory: Trajectory | None = None
         self.goal: Array | None = None  # the equilibrium that the run heads for, unless it has a reference

@@ -11,7 +11,7 @@ from learnrmpc._checks import Array
 from learnrmpc.control.trajectory import Trajectory
 from learnrmpc.geometry.polytope import Polytope
 from learnrmpc.workflow.loop.controller import ControlDesign
-from learnrmpc.workflow.problem.model import Problem
+from learnrmpc.workflow.problem.model import ProblemData
 
 
 @dataclass(frozen=True)
@@ -66,7 +66,7 @@ def _rows(
     return result
 
 
-def usage(problem: Problem, design: ControlDesign, run: Trajectory | None) -> list[Usage]:
+def usage(problem: ProblemData, design: ControlDesign, run: Trajectory | None) -> list[Usage]:
     """The rows of X, of U and of the input rates."""
     plant = problem.plant
     states_by_Z = inputs_by_Z = None

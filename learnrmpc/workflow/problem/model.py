@@ -98,10 +98,11 @@ class Simulation:
 
 
 @dataclass(frozen=True)
-class Problem:
+class ProblemData:
     """A checked problem file. The assumptions that `suggest` proposes may still be missing."""
 
     path: Path
+    text: str  # of the file, without its comments
     title: str
     plant: Plant
     continuous: ContinuousModel | None

@@ -7,13 +7,13 @@ from typing import Any
 
 from learnrmpc._checks import as_count, as_number
 from learnrmpc.errors import InputError
-from learnrmpc.io.files import PathLike, as_path
+from learnrmpc.io.files import PathLike, as_path, read_bytes
 from learnrmpc.plant import Plant
 from learnrmpc.workflow.problem.control_sections import read_controller, read_simulation
 from learnrmpc.workflow.problem.log_section import read_logs
-from learnrmpc.workflow.problem.model import BOUNDS, Problem, Unknown
+from learnrmpc.workflow.problem.model import BOUNDS, ProblemData, Unknown
 from learnrmpc.workflow.problem.plant_section import read_names, read_plant
-from learnrmpc.workflow.problem.tables import Table, read_toml
+from learnrmpc.workflow.problem.tables import Table, parse_toml, plain_text
 from learnrmpc.workflow.problem.unknown_section import read_unknown
 
 VERSION = 1
@@ -75,9 +75,9 @@ def _delta(learning: Table, bound: str) -> float:
     return delta
 
 
-def parse_problem(contents: dict[str, Any], file: Path, *, controller: str | None = None) -> Problem:
-    """Check what a TOML parser has read. Paths start from the folder of `file`, which is not opened."""
-    top = _top(contents, file)
+def parse_problem(text: str, file: Path, *, controller: str | None = None) -> ProblemData:
+    """Check a file's `plain_text`. Paths start from the folder of `file`, which is not opened."""
+    top = _top(parse_toml(file, text), file)
     model = top.table("plant", KEYS["plant"])
     limits = top.table("limits", KEYS["limits"])
     log = top.table("log", KEYS["log"])
@@ -97,8 +97,9 @@ def parse_problem(contents: dict[str, Any], file: Path, *, controller: str | Non
             simulation = read_simulation(table, plant, settings, feature_names)
     elif controller or "simulation" in top:
         raise top.error("controller", "is missing. A design or a simulation needs that table.")
-    return Problem(
+    return ProblemData(
         path=file,
+        text=text,
         title=top.text("title", "").strip() or file.stem,
         plant=plant,
         continuous=continuous,
@@ -115,7 +116,7 @@ def parse_problem(contents: dict[str, Any], file: Path, *, controller: str | Non
     )
 
 
-def read_problem(path: PathLike, *, controller: str | None = None) -> Problem:
+def read_problem(path: PathLike, *, controller: str | None = None) -> ProblemData:
     """Read and check a problem file, but not yet its logs. `controller` replaces the type in the file."""
     file = as_path(path)
-    return parse_problem(read_toml(file), file, controller=controller)
+    return parse_problem(plain_text(file, read_bytes(file)), file, controller=controller)

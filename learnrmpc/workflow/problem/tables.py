@@ -50,9 +50,8 @@ def _without_comments(text: str) -> str:
     return _TOKEN.sub(lambda match: "" if match["comment"] else match[0], text)
 
 
-def read_toml(path: Path) -> dict[str, Any]:
-    """The file's contents. A legacy code page may show in comments, where it changes nothing."""
-    data = read_bytes(path)
+def plain_text(path: Path, data: bytes) -> str:
+    """A TOML file without its comments. A legacy code page may show in those, where it changes nothing."""
     encoding = unicode_encoding(data)
     text = decode(path, data, encoding) if encoding else decode(path, data, "utf-8", errors="replace")
     if not text.strip():
@@ -61,10 +60,20 @@ def read_toml(path: Path) -> dict[str, Any]:
     if not encoding and "\ufffd" in text:
         line = text.partition("\ufffd")[0].count("\n") + 1
         raise InputError(f"{path}, line {line}: this is in some legacy code page. Save the file as UTF-8.")
+    return text
+
+
+def parse_toml(path: Path, text: str) -> dict[str, Any]:
+    """The contents of a `plain_text`."""
     try:
         return tomllib.loads(text)
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path} is not valid TOML: {error}.{_syntax_hint(text, error)}") from None
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    """The file's contents."""
+    return parse_toml(path, plain_text(path, read_bytes(path)))
 
 
 def _holds_only_numbers(value: Any) -> bool:

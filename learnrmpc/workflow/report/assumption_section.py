@@ -6,12 +6,12 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from learnrmpc.geometry.polytope import Polytope
-from learnrmpc.workflow.problem.model import Problem
+from learnrmpc.workflow.problem.model import ProblemData
 from learnrmpc.workflow.report.markup import columns, table, tag
 from learnrmpc.workflow.report.summary import DesignSummary
 
 
-def _plant_text(problem: Problem) -> str:
+def _plant_text(problem: ProblemData) -> str:
     plant = problem.plant
     if problem.exact_states:
         measured = "the state measured exactly"
@@ -32,7 +32,7 @@ def _ranges(noise: Polytope | None, size: int) -> list[str]:
     return [f"{low:.3g} to {high:.3g}" for low, high in zip(*noise.bounds(), strict=True)]
 
 
-def _noise_tables(problem: Problem, summary: DesignSummary) -> Iterator[str]:
+def _noise_tables(problem: ProblemData, summary: DesignSummary) -> Iterator[str]:
     plant = problem.plant
     header = ["State", "Process noise"]
     cells: list[list[Any]] = [problem.state_names, _ranges(plant.process_noise, plant.n_states)]
@@ -45,7 +45,7 @@ def _noise_tables(problem: Problem, summary: DesignSummary) -> Iterator[str]:
         yield table(["Output", "Sensor noise"], list(rows))
 
 
-def _term_table(problem: Problem, summary: DesignSummary) -> str:
+def _term_table(problem: ProblemData, summary: DesignSummary) -> str:
     def features(record: dict[str, Any]) -> list[str]:
         return [problem.feature_names[feature] for feature in record["features"]]
 
@@ -72,7 +72,7 @@ def _term_table(problem: Problem, summary: DesignSummary) -> str:
     return columns([term.name for term in summary.terms], [term.assumptions for term in summary.terms], rows)
 
 
-def assumption_section(problem: Problem, summary: DesignSummary) -> Iterator[str]:
+def assumption_section(problem: ProblemData, summary: DesignSummary) -> Iterator[str]:
     """Pieces of HTML."""
     yield tag("h2", "Assumptions")
     yield tag("p", _plant_text(problem))

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from learnrmpc.workflow.loop.usage import Usage
-from learnrmpc.workflow.problem.model import Problem
+from learnrmpc.workflow.problem.model import ProblemData
 from learnrmpc.workflow.report.markup import Pictures, image, table, tag
 from learnrmpc.workflow.report.summary import ControllerSummary, DesignSummary, RunSummary, vector
 
@@ -49,7 +49,7 @@ def _limits(controller: ControllerSummary, constraints: list[Usage], pictures: P
     yield image(pictures, "tightening.svg", "The tightened state sets")
 
 
-def _run(problem: Problem, run: RunSummary, pictures: Pictures) -> Iterator[str]:
+def _run(problem: ProblemData, run: RunSummary, pictures: Pictures) -> Iterator[str]:
     plant = problem.plant
     sentences = [f"The run starts from {vector(run.start)}, with d = {'; '.join(run.d)}."]
     if run.reference:
@@ -68,7 +68,7 @@ def _run(problem: Problem, run: RunSummary, pictures: Pictures) -> Iterator[str]
     yield image(pictures, "run.svg", "States and inputs over time")
 
 
-def control_sections(problem: Problem, summary: DesignSummary, pictures: Pictures) -> Iterator[str]:
+def control_sections(problem: ProblemData, summary: DesignSummary, pictures: Pictures) -> Iterator[str]:
     """Pieces of HTML, or none if there is no controller."""
     if summary.controller and summary.constraints:
         yield from _limits(summary.controller, summary.constraints, pictures)

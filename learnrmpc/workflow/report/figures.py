@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from learnrmpc.control.trajectory import Trajectory
 from learnrmpc.plotting import plot_tightening, plot_time
 from learnrmpc.sets.tightening import Stage
-from learnrmpc.workflow.problem.model import Problem
+from learnrmpc.workflow.problem.model import ProblemData
 from learnrmpc.workflow.report.log_figures import band_figure, residual_figure, window_figure
 from learnrmpc.workflow.report.panels import legend_above, panels
 from learnrmpc.workflow.report.summary import DesignSummary
@@ -27,7 +27,7 @@ _STYLE: Any = {
 }
 
 
-def _tightening_figure(problem: Problem, tightening: Sequence[Stage], run: Trajectory | None) -> Figure:
+def _tightening_figure(problem: ProblemData, tightening: Sequence[Stage], run: Trajectory | None) -> Figure:
     n = problem.plant.n_states
     firsts = [min(j, n - 2) for j in range(0, n, 2)]
     figure, axes = panels(len(firsts), 2, 3.2)
@@ -40,7 +40,7 @@ def _tightening_figure(problem: Problem, tightening: Sequence[Stage], run: Traje
     return figure
 
 
-def _run_figure(problem: Problem, run: Trajectory) -> Figure:
+def _run_figure(problem: ProblemData, run: Trajectory) -> Figure:
     names = problem.feature_names
     figure, axes = panels(len(names), 1, 1.4, sharex=True)
     plot_time(problem.plant, run, names=names, axes=axes)

@@ -8,7 +8,7 @@ from typing import Any
 from learnrmpc.workflow.checks.fit import LabelFit
 from learnrmpc.workflow.checks.reach import FeatureReach, describe_interval, describe_stretches
 from learnrmpc.workflow.parts import PART_NAMES
-from learnrmpc.workflow.problem.model import Problem
+from learnrmpc.workflow.problem.model import ProblemData
 from learnrmpc.workflow.report.log_figures import clearest_length
 from learnrmpc.workflow.report.markup import Pictures, columns, image, table, tag
 from learnrmpc.workflow.report.summary import DesignSummary, TermSummary
@@ -31,7 +31,7 @@ def _fit_table(term: TermSummary, exact: bool) -> str:
     return columns(list(fits), list(fits.values()), rows)
 
 
-def _band(problem: Problem, summary: DesignSummary, pictures: Pictures) -> Iterator[str]:
+def _band(problem: ProblemData, summary: DesignSummary, pictures: Pictures) -> Iterator[str]:
     yield tag("h2", "W(x)")
     text = "A label is a sample of an unknown term, worked out from the log. W(x) is the band."
     if not problem.exact_states:
@@ -100,7 +100,7 @@ def _windows(summary: DesignSummary, pictures: Pictures) -> Iterator[str]:
         yield table([f"Steps, for {term.name}", *header], rows)
 
 
-def _log(problem: Problem, summary: DesignSummary, pictures: Pictures) -> Iterator[str]:
+def _log(problem: ProblemData, summary: DesignSummary, pictures: Pictures) -> Iterator[str]:
     count = summary.transitions
     yield tag("h2", "The log")
     yield tag(
@@ -124,7 +124,7 @@ def _log(problem: Problem, summary: DesignSummary, pictures: Pictures) -> Iterat
     yield image(pictures, "residuals.svg", "The residuals through the log")
 
 
-def log_sections(problem: Problem, summary: DesignSummary, pictures: Pictures) -> Iterator[str]:
+def log_sections(problem: ProblemData, summary: DesignSummary, pictures: Pictures) -> Iterator[str]:
     """Pieces of HTML."""
     yield from _band(problem, summary, pictures)
     yield from _reach(summary)

@@ -7,7 +7,7 @@ from html import escape
 from importlib.resources import files
 from string import Template
 
-from learnrmpc.workflow.problem.model import Problem
+from learnrmpc.workflow.problem.model import ProblemData
 from learnrmpc.workflow.report.assumption_section import assumption_section
 from learnrmpc.workflow.report.control_sections import control_sections
 from learnrmpc.workflow.report.log_sections import log_sections
@@ -34,7 +34,7 @@ def _verdict(summary: DesignSummary) -> Iterator[str]:
     yield from (tag("p", f"Warning. {warning}", "warning") for warning in summary.warnings)
 
 
-def render(problem: Problem, summary: DesignSummary, pictures: Pictures) -> str:
+def render(problem: ProblemData, summary: DesignSummary, pictures: Pictures) -> str:
     """The page."""
     parts = [
         *_verdict(summary),

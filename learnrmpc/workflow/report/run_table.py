@@ -9,10 +9,10 @@ import numpy as np
 
 from learnrmpc._checks import Array
 from learnrmpc.control.trajectory import Trajectory
-from learnrmpc.workflow.problem.model import Problem
+from learnrmpc.workflow.problem.model import ProblemData
 
 
-def _columns(problem: Problem, run: Trajectory) -> list[tuple[str, Array]]:
+def _columns(problem: ProblemData, run: Trajectory) -> list[tuple[str, Array]]:
     step = problem.plant.step or 1
     time = np.array([float(f"{k * step:.12g}") for k in range(len(run.states))])
     blocks: list[tuple[str, list[str], Array | None]] = [
@@ -35,7 +35,7 @@ def _as_text(name: str) -> str:
     return "'" + name if name.lstrip().startswith(tuple("=+-@")) else name
 
 
-def run_as_csv(problem: Problem, run: Trajectory) -> bytes:
+def run_as_csv(problem: ProblemData, run: Trajectory) -> bytes:
     """A row for each state of the run. What belongs to a step is NaN in the last."""
     columns = _columns(problem, run)
     table = np.full((len(run.states), len(columns)), np.nan)

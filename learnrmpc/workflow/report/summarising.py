@@ -12,7 +12,7 @@ from learnrmpc.workflow.labelling import outside_range_of_G
 from learnrmpc.workflow.loop.controller import ControlDesign
 from learnrmpc.workflow.loop.trial import Trial
 from learnrmpc.workflow.loop.usage import describe_row, usage
-from learnrmpc.workflow.problem.model import Problem
+from learnrmpc.workflow.problem.model import ProblemData
 from learnrmpc.workflow.report.summary import (
     FORMAT,
     VERSION,
@@ -58,7 +58,7 @@ def _term(result: Result, column: int, counts: Transitions) -> TermSummary:
     )
 
 
-def _controller(problem: Problem, design: ControlDesign) -> ControllerSummary:
+def _controller(problem: ProblemData, design: ControlDesign) -> ControllerSummary:
     initial = design.initial_states
     rows = None
     if initial is not None:
@@ -73,7 +73,7 @@ def _controller(problem: Problem, design: ControlDesign) -> ControllerSummary:
     )
 
 
-def _run(problem: Problem, trial: Trial) -> RunSummary | None:
+def _run(problem: ProblemData, trial: Trial) -> RunSummary | None:
     run = trial.trajectory
     if run is None:
         return None
@@ -116,5 +116,6 @@ def summarise(result: Result) -> DesignSummary:
         controller=_controller(problem, control) if control else None,
         constraints=usage(problem, control, result.run) if control else None,
         simulation=_run(problem, result.trial) if result.trial else None,
+        problem=problem.text,
         files=[],
     )

@@ -100,6 +100,7 @@ class DesignSummary:
     controller: ControllerSummary | None
     constraints: list[Usage] | None
     simulation: RunSummary | None
+    problem: str  # the file without its comments, from which `check` knows how to read a log
     files: list[str]
 
 

@@ -33,7 +33,7 @@ from learnrmpc.learning.suggestions.terms import (
     steepest_slope,
 )
 from learnrmpc.learning.tails import noise_tail
-from learnrmpc.workflow.problem.model import Problem
+from learnrmpc.workflow.problem.model import ProblemData
 from learnrmpc.workflow.suggest.proposal import FileProposal, written_table
 
 _KERNEL_KEYS = ("variance", "length_scale", "rkhs_bound")
@@ -46,7 +46,7 @@ def _as_table(region: Polytope) -> dict[str, list[float]]:
     return {"lower": lower.tolist(), "upper": upper.tolist()}
 
 
-def _label_errors(problem: Problem, view: LogView) -> list[float]:
+def _label_errors(problem: ProblemData, view: LogView) -> list[float]:
     """What the user allows in each term's labels, though it does not act on the plant."""
     errors = []
     for term in problem.terms:
@@ -57,7 +57,7 @@ def _label_errors(problem: Problem, view: LogView) -> list[float]:
 
 
 def _error_bounds(
-    problem: Problem, contents: dict[str, Any], view: LogView, proposal: FileProposal
+    problem: ProblemData, contents: dict[str, Any], view: LogView, proposal: FileProposal
 ) -> ErrorBounds:
     plant = problem.plant
     is_membership = problem.bound == "membership"
@@ -90,7 +90,7 @@ def _error_bounds(
     return bounds
 
 
-def _for_mixture(problem: Problem, view: LogView, j: int) -> Suggestion:
+def _for_mixture(problem: ProblemData, view: LogView, j: int) -> Suggestion:
     """What `lr.suggest` makes of the labels that the mixture bound uses."""
     labels = solve_transitions(view.model.plant, view.model.seen_by(view.log))
     assert labels.inputs is not None
@@ -99,7 +99,7 @@ def _for_mixture(problem: Problem, view: LogView, j: int) -> Suggestion:
 
 
 def _kernel(
-    problem: Problem, view: LogView, j: int, error: float, proposal: FileProposal, *, name_it: bool
+    problem: ProblemData, view: LogView, j: int, error: float, proposal: FileProposal, *, name_it: bool
 ) -> KernelProposal:
     """`error` bounds the errors of the labels that were fitted."""
     term = problem.terms[j]
@@ -126,7 +126,7 @@ def _kernel(
 
 
 def _checked_prior(
-    problem: Problem, view: LogView, j: int, errors: dict[int, float], proposal: FileProposal
+    problem: ProblemData, view: LogView, j: int, errors: dict[int, float], proposal: FileProposal
 ) -> tuple[float, float] | None:
     term = problem.terms[j]
     channel = view.channels[j]
@@ -140,7 +140,7 @@ def _checked_prior(
     return wider
 
 
-def _check_lipschitz(problem: Problem, view: LogView, j: int, proposal: FileProposal) -> None:
+def _check_lipschitz(problem: ProblemData, view: LogView, j: int, proposal: FileProposal) -> None:
     term = problem.terms[j]
     fit = view.channels[j].fit
     assert fit is not None
@@ -153,7 +153,7 @@ def _check_lipschitz(problem: Problem, view: LogView, j: int, proposal: FileProp
 
 
 def propose_assumptions(
-    problem: Problem, contents: dict[str, Any], view: LogView, proposal: FileProposal, *, pasted: bool
+    problem: ProblemData, contents: dict[str, Any], view: LogView, proposal: FileProposal, *, pasted: bool
 ) -> None:
     """Enter the bounds on the errors, and what is assumed about each term."""
     bounds = _error_bounds(problem, contents, view, proposal)

@@ -12,13 +12,13 @@ from learnrmpc.learning.suggestions.findings import Jump, find_glitches, find_ju
 from learnrmpc.workflow.checks.angles import wrap_warnings
 from learnrmpc.workflow.checks.motion import largest_move
 from learnrmpc.workflow.parts import Part
-from learnrmpc.workflow.problem.model import Problem
+from learnrmpc.workflow.problem.model import ProblemData
 from learnrmpc.workflow.suggest.proposal import FileProposal, written_table
 
 _ZONE_ROOM = 1.3  # W is wider than the fit, and so allows a larger move
 
 
-def describe_correction(problem: Problem, original: LogView, corrected: LogView) -> str:
+def describe_correction(problem: ProblemData, original: LogView, corrected: LogView) -> str:
     """A sentence on how the corrected model differs from the file's."""
     old = original.model
     new = corrected.model
@@ -36,7 +36,11 @@ def describe_correction(problem: Problem, original: LogView, corrected: LogView)
 
 
 def propose_correction(
-    problem: Problem, contents: dict[str, Any], original: LogView, corrected: LogView, proposal: FileProposal
+    problem: ProblemData,
+    contents: dict[str, Any],
+    original: LogView,
+    corrected: LogView,
+    proposal: FileProposal,
 ) -> None:
     """Enter the corrected model under [plant]."""
     written = written_table(contents, ("plant",))
@@ -57,7 +61,7 @@ def propose_correction(
         )
 
 
-def _note_reach(problem: Problem, view: LogView, j: int, proposal: FileProposal) -> None:
+def _note_reach(problem: ProblemData, view: LogView, j: int, proposal: FileProposal) -> None:
     term = problem.terms[j]
     series = view.channels[j].shortest
     assert series.sums is not None
@@ -70,7 +74,7 @@ def _note_reach(problem: Problem, view: LogView, j: int, proposal: FileProposal)
     )
 
 
-def _zone_half_width(problem: Problem, view: LogView, feature: int, jump: Jump) -> float:
+def _zone_half_width(problem: ProblemData, view: LogView, feature: int, jump: Jump) -> float:
     """In continuous time, no step that starts outside the zone may reach the jump."""
     if problem.continuous is None or feature >= problem.plant.n_states:
         return jump.half_width
@@ -80,7 +84,7 @@ def _zone_half_width(problem: Problem, view: LogView, feature: int, jump: Jump) 
     return max(jump.half_width, _ZONE_ROOM * move) if np.isfinite(move) else jump.half_width
 
 
-def _note_jump(problem: Problem, view: LogView, j: int, proposal: FileProposal) -> bool:
+def _note_jump(problem: ProblemData, view: LogView, j: int, proposal: FileProposal) -> bool:
     jump = find_jump(view.channels[j], view.terms[j])
     if jump:
         term = problem.terms[j]
@@ -95,7 +99,7 @@ def _note_jump(problem: Problem, view: LogView, j: int, proposal: FileProposal) 
     return jump is not None
 
 
-def note_findings(problem: Problem, tuning: Part, view: LogView, proposal: FileProposal) -> None:
+def note_findings(problem: ProblemData, tuning: Part, view: LogView, proposal: FileProposal) -> None:
     """Tell how far the samples reach, where a term seems to jump, and which lines seem to be glitches."""
     proposal.warnings += wrap_warnings(problem, tuning.log)
     glitches = []

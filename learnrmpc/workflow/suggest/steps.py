@@ -15,8 +15,8 @@ from learnrmpc.learning.suggestions.corrections import correct
 from learnrmpc.learning.suggestions.model import WrittenModel
 from learnrmpc.learning.suggestions.terms import propose_smoothness
 from learnrmpc.workflow.parts import Part, read_tuning
-from learnrmpc.workflow.problem.model import KERNELS, Problem, Unknown
-from learnrmpc.workflow.problem.reading import parse_problem
+from learnrmpc.workflow.problem.model import KERNELS, ProblemData, Unknown
+from learnrmpc.workflow.problem.reading import read_problem
 from learnrmpc.workflow.problem.tables import read_toml
 from learnrmpc.workflow.suggest.assumptions import propose_assumptions
 from learnrmpc.workflow.suggest.hints import describe_correction, note_findings, propose_correction
@@ -27,8 +27,8 @@ _FITTED_KEYS = ("variance", "length_scale", "rkhs_bound", "noise")
 
 
 def _with_bound(
-    problem: Problem, contents: dict[str, Any], proposal: FileProposal, *, pasted: bool
-) -> Problem:
+    problem: ProblemData, contents: dict[str, Any], proposal: FileProposal, *, pasted: bool
+) -> ProblemData:
     """Choose "membership", unless the file asks for the other bound or its lines could not say so."""
     if "bound" in written_table(contents, ("learning",)):
         if problem.bound == "mixture" and not problem.exact_states:
@@ -55,8 +55,8 @@ def _with_bound(
 
 
 def _with_fractions(
-    problem: Problem, contents: dict[str, Any], proposal: FileProposal, *, pasted: bool
-) -> Problem:
+    problem: ProblemData, contents: dict[str, Any], proposal: FileProposal, *, pasted: bool
+) -> ProblemData:
     logs = problem.logs
     written = written_table(contents, ("log",))
     # A mixture bound on samples that tuned it is void, so that must not hang on a line being pasted.
@@ -76,7 +76,7 @@ def _with_fractions(
     return replace(problem, logs=logs)
 
 
-def _afresh(problem: Problem) -> Problem:
+def _afresh(problem: ProblemData) -> ProblemData:
     """Without the fitted values, since printed lines are there to be compared with them."""
     terms = []
     for term in problem.terms:
@@ -96,7 +96,7 @@ def _setup(term: Unknown) -> TermSetup:
     )
 
 
-def _views(problem: Problem, tuning: Part) -> tuple[LogView, LogView]:
+def _views(problem: ProblemData, tuning: Part) -> tuple[LogView, LogView]:
     """What the tuning part shows through the file's model, and through the corrected one."""
     matrices = problem.continuous or problem.plant
     model = WrittenModel(matrices.A, matrices.B, matrices.G, problem.continuous is not None, problem.plant)
@@ -112,7 +112,9 @@ def _views(problem: Problem, tuning: Part) -> tuple[LogView, LogView]:
         raise InputError(f"{problem.path}: {error}") from None
 
 
-def _with_kernels(problem: Problem, contents: dict[str, Any], view: LogView) -> tuple[Problem, LogView]:
+def _with_kernels(
+    problem: ProblemData, contents: dict[str, Any], view: LogView
+) -> tuple[ProblemData, LogView]:
     """A rougher kernel for each term that needs one, unless the file says anything about its kernel."""
     names = {smoothness: name for name, smoothness in KERNELS.items()}
     terms = list(problem.terms)
@@ -130,7 +132,7 @@ def _with_kernels(problem: Problem, contents: dict[str, Any], view: LogView) -> 
 def propose(path: Path, *, pasted: bool) -> FileProposal:
     """Everything that the tuning part suggests. `pasted` is for lines that the user will copy by hand."""
     contents = read_toml(path)
-    problem = parse_problem(contents, path)
+    problem = read_problem(path)
     proposal = FileProposal([term.name for term in problem.terms])
     if pasted:
         problem = _afresh(problem)

@@ -1,0 +1,26 @@
+"""Reading back the problem that a design's folder was made from."""
+
+from __future__ import annotations
+
+import json
+from dataclasses import replace
+from pathlib import Path
+
+from learnrmpc.errors import InputError
+from learnrmpc.io.files import read_bytes
+from learnrmpc.workflow.problem.model import ProblemData
+from learnrmpc.workflow.problem.reading import parse_problem
+
+
+def read_saved_problem(folder: Path) -> ProblemData:
+    """The problem in `summary.json`, with no logs of its own and so no excluded lines."""
+    path = folder / "summary.json"
+    data = read_bytes(path)
+    try:
+        text = json.loads(data).get("problem")
+    except (ValueError, AttributeError, RecursionError):
+        raise InputError(f"{path} is damaged. Run `learnrmpc design` again.") from None
+    if not isinstance(text, str):
+        raise InputError(f"{path} does not say how to read a log. Run `learnrmpc design` again to add that.")
+    problem = parse_problem(text, path)
+    return replace(problem, logs=replace(problem.logs, files=[], held_out_files=[], exclude=[]))

@@ -238,7 +238,8 @@ class Plant(Immutable):
         return self.n_states if self.C is None else len(self.C)
 
     def __repr__(self) -> str:
-        return f"<Plant with n={self.n_states}, m={self.n_inputs}, p={self.n_terms}{', ode' if self.ode else ''}>"
+        ode = ", ode=True" if self.ode else ""
+        return f"<Plant with n={self.n_states}, m={self.n_inputs}, p={self.n_terms}{ode}>"
 
 
 def held_forms(A: Array, columns: Array, time: float) -> tuple[Array, Array]:

@@ -1,4 +1,7 @@
-"""One table for all terms, over all their features. `W.features`, `.axes`, `.lower` and `.upper` show it."""
+"""One table for all terms, over all their features. `W.features`, `.axes`, `.lower` and `.upper` show it.
+
+The sum of two terms is taken on such a table too.
+"""
 
 from __future__ import annotations
 
@@ -8,6 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from learnrmpc._checks import Array, Immutable, frozen
+from learnrmpc.errors import InputError
 from learnrmpc.limits import MAX_FEATURES
 from learnrmpc.sets.regrid import regrid
 from learnrmpc.sets.term import Term
@@ -61,6 +65,22 @@ class SharedGrid(Immutable):
         ignored = len(self.features) - len(places)
         padded = table.reshape((*table.shape, *[1] * ignored))
         return np.moveaxis(padded, range(len(places)), places)
+
+
+def add_terms(first: Term, second: Term) -> Term:
+    """A table that holds the sum of two terms, over the features of both and the range that both cover."""
+    terms = (first, second)
+    by_feature = _axes_by_feature(terms)
+    if len(by_feature) > MAX_FEATURES:
+        raise InputError(
+            f"The two parts of a term depend on {len(by_feature)} features in all, and one table holds "
+            f"{MAX_FEATURES}. Give each part its own column of G."
+        )
+    if any(len(_merge(axes)) < 2 for axes in by_feature.values()):
+        raise InputError("The tables of the two parts of a term do not overlap. Let both cover the limits.")
+    grid = SharedGrid(terms, SHARED_NODES)
+    lower, upper = (side.sum(axis=-1) for side in grid.tabulate(terms))
+    return Term(grid.features, grid.axes, np.nextafter(lower, -np.inf), np.nextafter(upper, np.inf))
 
 
 def obstacle_to_sharing(terms: Sequence[Term], n_states: int) -> str | None:

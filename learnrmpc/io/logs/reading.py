@@ -13,6 +13,7 @@ from learnrmpc.io.files import PathLike, as_path, read_bytes
 from learnrmpc.io.logs.arrays import Variables, pick_signals
 from learnrmpc.io.logs.formats import parsing, unpacked
 from learnrmpc.io.logs.hdf5 import is_hdf5, open_hdf5
+from learnrmpc.io.logs.held import Clock, hold
 from learnrmpc.io.logs.matlab import load_mat
 from learnrmpc.io.logs.numpy_files import NPY_START, load_npy, load_npz
 from learnrmpc.io.logs.octave import is_octave_text, load_octave
@@ -31,6 +32,7 @@ def read_log(
     *,
     encoding: str | None = None,
     decimal: str | None = None,
+    held: str | Iterable[str | int] = (),
 ) -> Array:
     """Read columns of a log from text, or from a MATLAB, Octave, NumPy, Excel, Parquet or HDF5 file.
 
@@ -48,6 +50,9 @@ def read_log(
         The code page of a text file, if its names are not found without it.
     decimal : {".", ","}, optional
         The decimal mark, if the file does not show it. The other mark then groups thousands.
+    held : list of str or int, optional
+        Those of `columns` that are written only when they change. Each value is repeated down to the
+        next one, or to the end of its run.
 
     Returns
     -------
@@ -66,7 +71,9 @@ def read_log(
     InputError
         If the file is malformed or ambiguous. The message gives the file, the line and the column.
     """
-    table = read_table(path, columns, encoding=encoding, decimal=decimal)
+    wanted = _as_columns("columns", columns)
+    table = read_table(path, wanted, encoding=encoding, decimal=decimal)
+    table = hold(table, wanted, _as_columns("held", held, may_be_empty=True), Clock())
     for note in table.notes:
         warnings.warn(note, stacklevel=2)
     return table.values
@@ -81,7 +88,7 @@ def read_table(
 ) -> LogTable:
     """As `read_log`, with each row's place in the file. The caller must show the table's notes."""
     file = as_path(path)
-    wanted = _as_columns(columns)
+    wanted = _as_columns("columns", columns)
     if decimal not in (None, ".", ","):
         raise InputError(f"decimal must be '.' or ',', not {decimal!r}.")
     data, suffix = unpacked(file, read_bytes(file))
@@ -100,13 +107,15 @@ def read_table(
     return open_text(file, data, wanted, encoding).read(decimal)
 
 
-def _as_columns(columns: str | Iterable[str | int]) -> list[str | int]:
+def _as_columns(
+    what: str, columns: str | Iterable[str | int], *, may_be_empty: bool = False
+) -> list[str | int]:
     listed = list(columns) if isinstance(columns, Iterable) and not isinstance(columns, str) else [columns]
     is_unordered = isinstance(columns, set | frozenset)
-    if is_unordered or not listed or any(not str(name).strip() for name in listed):
-        raise InputError(f"columns must be a list of names or positions, not {columns!r}.")
+    if is_unordered or not (listed or may_be_empty) or any(not str(name).strip() for name in listed):
+        raise InputError(f"{what} must be a list of names or positions, not {columns!r}.")
     return [
-        name if isinstance(name, str) else as_count("A position in columns", name, minimum=0)
+        name if isinstance(name, str) else as_count(f"A position in {what}", name, minimum=0)
         for name in listed
     ]
 

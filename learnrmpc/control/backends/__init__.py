@@ -23,6 +23,9 @@ class Backend(Protocol):
     def solve(self, b: Array) -> Array | None:
         """The minimiser, or None if there is none or the solver failed."""
 
+    def forget(self) -> None:
+        """Make the next solve independent of the earlier ones."""
+
 
 def find_backend(name: str) -> Callable[[Array], Backend]:
     """The class of a back end, imported on first use."""

@@ -42,5 +42,8 @@ class DaqpBackend:
         self._model = model
         return y
 
+    def forget(self) -> None:
+        self._model = None
+
     def __reduce__(self) -> tuple[type[DaqpBackend], tuple[Array]]:
         return DaqpBackend, (self._A,)  # the solver's workspace cannot be copied

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 import math
+import os
 import warnings
 from collections.abc import Sequence
 from contextlib import suppress
@@ -11,10 +13,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from learnrmpc._checks import Array, as_flag, as_vector
+from learnrmpc._checks import Array, as_flag, as_number, as_vector
 from learnrmpc.control.backends import find_backend
 from learnrmpc.control.equilibria import metric
 from learnrmpc.control.plan import Plan
+from learnrmpc.control.recipe import Recipe
 from learnrmpc.control.regulator import Regulator
 from learnrmpc.control.robust.best_effort import best_effort
 from learnrmpc.control.robust.condensed import Condensed
@@ -94,7 +97,9 @@ class RobustMPC:
         self.plant = plant
         self.horizon = self._regulator.N
         self._backend = find_backend(backend)
-        self._grid = grid
+        self._backend_name = backend
+        self._own_gain = gain is not None
+        self._grid = copy.copy(grid)
         self._recover = recover
         self._maps = Condensed(self._regulator)
         self._state_shape = (plant.n_states,)
@@ -184,6 +189,9 @@ class RobustMPC:
         self._last = None
         self._is_stored = False
         self._has_given_up = False
+        # A warm start changes the last digits, and a run should not depend on the one before.
+        self._route.current.backend.forget()
+        self._route.goal.backend.forget()
 
     def set_target(self, x: ArrayLike) -> Array:
         """Steer to the nearest safe equilibrium to `x` that is found, in Q's norm, and return it.
@@ -212,6 +220,55 @@ class RobustMPC:
         # Another W can leave room for another equilibrium, which may be beyond the horizon's reach.
         has_moved = not np.array_equal(goal.rest.x, current.rest.x)
         self._route = Route(current, goal, stride or (FIRST_STRIDE if has_moved else 0.0))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the plant, W and all settings as JSON, which `load_controller` reads. A run is not saved.
+
+        In a folder, the file is controller.json. After `set_target` or `update`, it holds the newest.
+        """
+        from learnrmpc.io.controllers import save_controller  # which imports this module
+
+        save_controller(self, path)
+
+    def _recipe(self) -> Recipe:
+        settings = {
+            "Q": self._regulator.Q,
+            "R": self._regulator.R,
+            "horizon": self._regulator.N,
+            "grid": self._grid,
+            "gain": self._regulator.K if self._own_gain else None,
+            "target": self._wanted,
+            "backend": self._backend_name,
+            "recover": self._recover,
+            "predict_drift": self._predict_drift,
+        }
+        current, goal, stride = self._route
+        route: dict[str, Any] = {"drift": goal.sets.drift.any()}
+        if current is not goal and current.W is goal.W:  # a new run never uses a replaced W
+            route |= {
+                "waypoint": current.target,
+                "waypoint_drift": current.sets.drift.any(),
+                "stride": stride,
+            }
+        return Recipe(self._plant, goal.W, settings, route)
+
+    @classmethod
+    def _from_recipe(cls, recipe: Recipe) -> RobustMPC:
+        plant, W, settings, route = recipe
+        mpc = cls(plant, W, **settings)
+        goal = mpc._route.goal
+        if as_flag("drift", route["drift"]) and not goal.sets.drift.any():  # an earlier target or W needed it
+            goal = mpc._design_for(W, predict_drift=True)
+        mpc._route = Route(goal, goal)
+        if "waypoint" in route:
+            drift = constant_part(plant, W) * as_flag("waypoint_drift", route["waypoint_drift"])
+            target = route["waypoint"]
+            waypoint = mpc._build(
+                RobustSets(mpc._regulator, W, mpc._grid, drift),
+                None if target is None else as_vector("waypoint", target, plant.n_states),
+            )
+            mpc._route = Route(waypoint, goal, as_number("stride", route["stride"], minimum=0))
+        return mpc
 
     def _design_for(self, W: DisturbanceSets, predict_drift: bool) -> RobustQP:
         drift = constant_part(self._plant, W)

@@ -40,6 +40,7 @@ class RobustQP:
         self._maps = maps
         self.sets = sets
         self.W = sets.W
+        self.target = target
         self.rest = sets.equilibrium(target)
         terminal = sets.terminal_rows(self.rest)
         self.terminal_set = Polytope(terminal.A, terminal.b + terminal.A @ self.rest.x)

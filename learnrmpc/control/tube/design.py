@@ -36,8 +36,11 @@ Option = tuple[Policy, Rest]
 class TubeDesign:
     """A policy, where it can rest for ever, and the (x, u) that its cost aims at.
 
-    `fallback` is the design to start a run with where this one certifies nothing.
+    `fallback` is the design to start a run with where this one certifies nothing. `targets` are those
+    to design for, one after the other, to come to this design again.
     """
+
+    targets: tuple[Array, ...] = ()
 
     def __init__(
         self, policy: Policy, rest: Rest, aim: tuple[Array, Array], fallback: TubeDesign | None = None
@@ -110,9 +113,12 @@ class Designer:
             found = self._nearest(
                 [rest and (policy, rest) for policy, rest in zip(middles, rests, strict=True)], target
             )
+        via: tuple[Array, ...] = ()
         if found is None and earlier is not None:
-            is_own = earlier.policy.model is self._model
-            found = _toward(earlier if is_own else self.design(earlier.rest.x), target)
+            if earlier.policy.model is not self._model:
+                earlier = self.design(earlier.rest.x)
+            found = _toward(earlier, target)
+            via = earlier.targets
         if found is None:
             raise self._no_design(_middle(self.plain), target)
 
@@ -125,7 +131,9 @@ class Designer:
         if policy not in self.plain:  # other gains may suit the target's surroundings alone
             plain = _middle(self.plain)
             fallback = TubeDesign(plain, TargetSearch(plain.lags).settle(rest.x, rest.u), aim)
-        return TubeDesign(policy, rest, aim, fallback)
+        design = TubeDesign(policy, rest, aim, fallback)
+        design.targets = (*via, target)
+        return design
 
     def _other_policies(self, target: Array) -> list[list[Policy]]:
         """Gains designed with m's slope at the target, for when the plain ones cannot hold it."""

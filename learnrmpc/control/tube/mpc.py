@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import os
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -12,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from learnrmpc._checks import Array, as_flag, as_rows_of_wishes, as_vector
 from learnrmpc.control.plan import Plan
+from learnrmpc.control.recipe import Recipe
 from learnrmpc.control.regulator import Regulator
 from learnrmpc.control.tube.decision import Decision, Wish
 from learnrmpc.control.tube.design import Designer
@@ -100,6 +102,7 @@ class TubeMPC:
         _check_size(regulator)
         check_detectable(regulator)
         self._plant = plant
+        self._initial_states = initial_states
         self._keeper = StateKeeper(regulator, initial_states)
         self._initial_input = as_initial_input(plant, initial_input)
         self.plant = plant
@@ -167,6 +170,15 @@ class TubeMPC:
         self._next_design = designer.design(self._wanted, self._next_design)
         self._designer = designer
 
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the plant, W and all settings as JSON, which `load_controller` reads. A run is not saved.
+
+        In a folder, the file is controller.json. After `set_target` or `update`, it holds the newest.
+        """
+        from learnrmpc.io.controllers import save_controller  # which imports this module
+
+        save_controller(self, path)
+
     def margins(self) -> tuple[Array, Array]:
         """What the tube takes from each row of the plant's states and of its inputs, at rest at `target`."""
         margins = self._design.rest.margins[: len(self._regulator.bounds)].copy()
@@ -205,6 +217,32 @@ class TubeMPC:
     def past_inputs(self) -> Array:
         """The last max(delay, 1) inputs that were returned, oldest first."""
         return self._past[::-1].copy()
+
+    def _recipe(self) -> Recipe:
+        settings = {
+            "Q": self._regulator.Q,
+            "R": self._regulator.R,
+            "horizon": self._regulator.N,
+            "gain": self._regulator.K if self._own_gain else None,
+            "target": self._wanted,
+            "initial_states": self._initial_states,
+            "initial_input": self._initial_input,
+            "observer_gain": self._observer_gain,
+            "offset_free": self._offset_free,
+            "recover": self._recover,
+        }
+        design = self._next_design
+        return Recipe(self._plant, design.policy.model.W, settings, {"via": design.targets[:-1]})
+
+    @classmethod
+    def _from_recipe(cls, recipe: Recipe) -> TubeMPC:
+        first, *later = [*recipe.route["via"], recipe.settings["target"]]
+        mpc = cls(recipe.plant, recipe.W, **(recipe.settings | {"target": first}))
+        for target in later:
+            mpc.set_target(target)
+        mpc._design = mpc._next_design
+        mpc._policy = mpc._design.policy
+        return mpc
 
     @contextmanager
     def _one_step(self) -> Iterator[None]:

@@ -115,6 +115,19 @@ def test_init_writes_a_problem_and_replaces_nothing():
     assert main(["init", "mine"]) == 2
 
 
+def test_init_writes_the_same_example(files):
+    assert main(["init", "mine"]) == 0
+    written, released = (
+        tomllib.loads(Path(folder, "problem.toml").read_text("utf-8"))
+        for folder in ("mine", files / "starter")
+    )
+    assert written == released
+    columns = ["time", "position", "velocity", "force"]
+    assert_allclose(
+        lr.read_log("mine/log.csv", columns), lr.read_log(files / "starter/log.csv", columns), atol=2e-6
+    )
+
+
 def test_demo():
     flags = "--seed 21 --bound union --controller robust --backend daqp --x0 -6 3 --steps 3 -o demo"
     assert main(["demo", *flags.split()]) == 0

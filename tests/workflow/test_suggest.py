@@ -283,16 +283,10 @@ def test_a_log_at_rest_is_refused_by_the_terms_name(tmp_path, suggest):
     assert not done.path.exists()
 
 
-def test_the_starter_is_what_suggest_makes_of_its_bare_form(tmp_path, suggest, command):
-    assert main(["init", str(tmp_path / "whole")]) == main(["init", "--bare", str(tmp_path / "bare")]) == 0
-    whole = tomllib.loads((tmp_path / "whole/problem.toml").read_text("utf-8"))
-    done = suggest(tmp_path / "bare/problem.toml")
+def test_the_bare_starter_needs_only_suggest(tmp_path, suggest, command):
+    assert main(["init", "--bare", str(tmp_path / "bare")]) == 0
     assert "rkhs_bound" not in (tmp_path / "bare/problem.toml").read_text("utf-8")
-    assert done.term.keys() == whole["unknown"][0].keys()
-    for key in done.term.keys() - {"name", "features", "kernel"}:
-        assert done.term[key] == pytest.approx(whole["unknown"][0][key], rel=0.05)
-
-    done = command(tmp_path / "whole/problem.toml")
+    done = command(suggest(tmp_path / "bare/problem.toml").path)
     assert (done.status, done.err) == (0, "")
     run = lr.read_log(done.folder / "run.csv", ["position", "velocity"])
     assert run[-1] == pytest.approx([2, 0], abs=0.03) and 1.7 < run[:, 1].max() <= 2

@@ -2,9 +2,18 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
 
 from learnrmpc._checks import Array
+from learnrmpc.geometry.polytope import Polytope
+from learnrmpc.plant import Plant
+from learnrmpc.sets.tightening import Stage
+
+_ENDLESS = 1e100  # the margin of a tube that has overflowed
 
 
 @dataclass(frozen=True)
@@ -43,3 +52,35 @@ class Plan:
     upper: Array | None = None
     certified: bool = True
     estimate: Array | None = None
+    # Not a closure, so that plans can be pickled.
+    _find_tightening: Callable[[], tuple[Stage, ...]] = field(default=tuple, repr=False, compare=False)
+
+    @cached_property
+    def tightening(self) -> tuple[Stage, ...]:
+        """Z_0 … Z_N, for `plot_tightening`. They are worked out when first asked for.
+
+        For the tube controllers, Z_k is X and U less this plan's tube around `states[k]` and `inputs[k]`,
+        so the tube keeps those limits where the plan lies in Z_k. The inputs of Z_N allow for all that
+        follows the horizon. Another plan has another tube, so the sets are not for a QP of your own.
+
+        For `RobustMPC` they are its `tightening` at this step, which holds for every plan.
+        """
+        return self._find_tightening()
+
+
+@dataclass(frozen=True)
+class PlanStage(Stage):
+    """A Z_k that holds for one plan alone. `limits` is X, from which even Z_0 may have lost something."""
+
+    limits: Polytope = field(kw_only=True, repr=False)
+
+
+def limits_less(plant: Plant, margins: Array) -> tuple[Stage, ...]:
+    """Z_k for each row of `margins`, which has a column for each row of X and then of U."""
+    X = plant.states
+    U = plant.inputs
+    margins = np.clip(np.nan_to_num(margins, nan=_ENDLESS), 0, _ENDLESS)
+    return tuple(
+        PlanStage(Polytope(X.A, X.b - of_states), Polytope(U.A, U.b - of_inputs), limits=X)
+        for of_states, of_inputs in zip(*np.hsplit(margins, [len(X.b)]), strict=True)
+    )

@@ -10,16 +10,19 @@ from typing import Any
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
 from numpy.typing import ArrayLike
 
 from learnrmpc._checks import Array, as_array, as_count, as_matrix, as_vector
+from learnrmpc.control.plan import PlanStage
 from learnrmpc.errors import InfeasibleError, InputError
 from learnrmpc.plant import Plant, check_plant, output_matrix
-from learnrmpc.plotting._canvas import Names, labels, new_axes, outline, plane, window
+from learnrmpc.plotting._canvas import LIMIT_STYLE, Names, labels, new_axes, outline, plane, window
 from learnrmpc.sets.disturbance import DisturbanceSets, check_type
 from learnrmpc.sets.term import Term
 from learnrmpc.sets.tightening import Stage
 
+_EDGE = "#08306b"
 _TRUTH_POINTS = 1000
 _FEW_SAMPLES = 300  # more are drawn as smaller dots
 
@@ -108,18 +111,25 @@ def _samples_along(
 def plot_tightening(
     Z: Sequence[Stage], dims: Sequence[int] = (0, 1), *, names: Names = None, ax: Axes | None = None
 ) -> Axes:
-    """The nested state sets of Z_0 … Z_N, from `tighten` or `RobustMPC.tightening`."""
+    """The state sets of Z_0 … Z_N, from `tighten`, `RobustMPC.tightening` or any `Plan.tightening`.
+
+    `dims` are the two states to show, and `names` has a name for each state, for the axes.
+    """
     if not isinstance(Z, Sequence) or not Z or not all(isinstance(stage, Stage) for stage in Z):
-        raise InputError("Z must be the result of tighten(), or a RobustMPC's .tightening.")
+        raise InputError("Z must be the result of tighten(), or the .tightening of a Plan or a RobustMPC.")
     ax, pair = plane(ax, Z[0].states.dim, dims, names)
-    view = window(Z[0].states)
+    view = window(Z[0].limits if isinstance(Z[0], PlanStage) else Z[0].states)
+    if isinstance(Z[0], PlanStage):
+        ax.fill(*outline(Z[0].limits, pair, view).T, fill=False, label="limits", **LIMIT_STYLE)
     last = len(Z) - 1
-    for k, stage in enumerate(Z):
-        path = outline(stage.states, pair, view)
+    paths = [outline(stage.states, pair, view) for stage in Z]
+    for k, path in enumerate(paths):
         name = f"Z[{k}]" if len(path) else f"Z[{k}] is empty"
         label = name if k in (0, last // 2, last) else None
         colour = colormaps["Blues"](0.1 + 0.65 * k / max(last, 1))
-        ax.fill(*path.T, facecolor=colour, edgecolor="#08306b", linewidth=0.5, label=label)
+        ax.fill(*path.T, facecolor=colour, edgecolor=_EDGE, linewidth=0.5, label=label)
+    # A tube can narrow again, and a later set would then hide an earlier one's edge.
+    ax.add_collection(LineCollection(paths, colors=_EDGE, linewidths=0.5))
     ax.legend(loc="upper center", borderaxespad=2.5)
     return ax
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -100,7 +101,15 @@ class RobustQP:
         root_of_cost = self._maps.cost_root @ start
         cost = float(root_of_cost @ root_of_cost)
         return Plan(
-            u, states, inputs, cost, stored, self.rest.x.copy(), certified=certified, estimate=x.copy()
+            u,
+            states,
+            inputs,
+            cost,
+            stored,
+            self.rest.x.copy(),
+            certified=certified,
+            estimate=x.copy(),
+            _find_tightening=partial(tuple, self.sets.tightening),
         )
 
     def blame(self, x: Array) -> str:

@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from learnrmpc._checks import Array
-from learnrmpc.control.plan import Plan
+from learnrmpc.control.plan import Plan, limits_less
 from learnrmpc.control.tube.certificate import Estimate
 from learnrmpc.control.tube.estimator import state_bounds
 from learnrmpc.control.tube.planner import Planner, shift
 from learnrmpc.control.tube.search import TriedPlan
+from learnrmpc.geometry.polytope import box_support
+from learnrmpc.plant import Plant
+from learnrmpc.sets.tightening import Stage
 
 
 class Step(NamedTuple):
@@ -77,7 +81,42 @@ def as_plan(step: Step) -> Plan:
         upper=upper,
         certified=step.cause is None,
         estimate=estimate,
+        _find_tightening=partial(
+            _tightening,
+            model.plant,
+            _LimitReach(tube.reach, tube.end, tube.tail.reach, model.limit_directions, step.age),
+            path[:, signals.estimate],
+            path[:, signals.input],
+            (lower[0].copy(), upper[0].copy()),
+        ),
     )
+
+
+class _LimitReach(NamedTuple):
+    """A tube's reach at its stages, its end and its tail, and which of the directions are the limits'."""
+
+    stages: Array
+    end: list[float]
+    tail: Array
+    limits: Array
+    age: int
+
+
+def _tightening(
+    plant: Plant, tube: _LimitReach, states: Array, inputs: Array, now: tuple[Array, Array]
+) -> tuple[Stage, ...]:
+    """The limits less how far the tube reaches beyond the nominal path. `now` is a box around x."""
+    X = plant.states
+    tail = tube.tail[: tube.stages.shape[1]]
+    at_end = np.concatenate([tube.end, tail[len(tube.end) :]])
+    reach = shift(np.vstack([tube.stages, at_end, tail]), tube.age)[:-1, tube.limits]
+    on_states = reach[:, : len(X.b)]
+    on_inputs = reach[:, len(X.b) : len(X.b) + len(plant.inputs.b)]
+    with np.errstate(all="ignore"):  # the tube of a best effort may have overflowed
+        on_states[0] = np.minimum(on_states[0], box_support(X.A, *now))
+        margins = np.hstack([on_states - states @ X.A.T, on_inputs - inputs @ plant.inputs.A.T])
+    margins[0, len(X.b) :] = 0.0  # the first input is one point
+    return limits_less(plant, margins)
 
 
 def blame(planner: Planner) -> str:

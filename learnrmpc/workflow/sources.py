@@ -16,7 +16,7 @@ from learnrmpc._checks import Array
 from learnrmpc.errors import InputError
 from learnrmpc.io.logs.reading import read_table
 from learnrmpc.io.logs.table import LogTable
-from learnrmpc.learning.labels.faults import RowsError, UnexplainedError
+from learnrmpc.learning.labels.prepared import RowsError, UnexplainedError
 from learnrmpc.workflow.findings import Finding, Place
 from learnrmpc.workflow.problem.model import ProblemData
 

@@ -14,7 +14,7 @@ from sklearn.gaussian_process.kernels import RBF, DotProduct, Matern
 import learnrmpc as lr
 from learnrmpc.learning.gp import settings_of
 from learnrmpc.learning.grids import grid_points
-from learnrmpc.learning.membership import anchors, search, side
+from learnrmpc.learning.membership import search, side
 from learnrmpc.learning.membership.conflict import LabelConflictError
 from learnrmpc.learning.membership.program import Program, Solution
 
@@ -205,7 +205,7 @@ def test_a_stream_may_start_where_the_kernel_is_zero():
 
 @pytest.mark.parametrize("features", [2, 3])
 def test_nodes_between_the_anchors_hold_every_function_that_fits(features, monkeypatch):
-    monkeypatch.setitem(anchors.MAX_ANCHORS, features, 3**features)
+    monkeypatch.setitem(side.MAX_ANCHORS, features, 3**features)
     kernel = RBF(1.0)
     _, X, y = samples(kernel, 60, 0.01, features)
     gp = membership(kernel, noise_bound=0.012).fit(X, y)
@@ -225,7 +225,7 @@ def test_anchors_pass_on_their_whole_intervals():
     fine = [np.linspace(-1, 1, 13), np.linspace(-1, 1, 17)]
     points = grid_points(coarse)
     settings = settings_of(membership(kernel), points[:1])
-    interval = anchors.between_anchors(settings, coarse, (f(points) - 0.02, f(points) + 0.02), fine)
+    interval = side.between_anchors(settings, coarse, (f(points) - 0.02, f(points) + 0.02), fine)
     chosen = [0, 18, 93, 110]  # a corner, the middles of a cell and of an edge, and an anchor
     exact = exact_range(kernel, 2, points, np.eye(63), f(points), 0.02, grid_points(fine)[chosen])
     interval = np.array(interval)[:, chosen]
@@ -237,7 +237,7 @@ def test_the_anchors_cost_little_width(monkeypatch):
     kernel = RBF(1.0)
     _, X, y = samples(kernel, 300, 0.02, features=2)
     gp = membership(kernel, noise_bound=0.03).fit(X, y)
-    monkeypatch.setitem(anchors.MAX_ANCHORS, 2, 17**2)
+    monkeypatch.setitem(side.MAX_ANCHORS, 2, 17**2)
     W = lr.disturbance_sets(box_plant(2), gp, [0, 1])
     assert W.lower.size > 10 * 17**2
     points = np.random.default_rng(1).uniform(-1, 1, (30, 2))

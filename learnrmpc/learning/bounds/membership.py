@@ -5,7 +5,7 @@ from __future__ import annotations
 from learnrmpc.errors import InputError
 from learnrmpc.learning.bounds.base import ErrorBound
 from learnrmpc.learning.membership.band import MembershipBand
-from learnrmpc.learning.membership.evidence import Evidence
+from learnrmpc.learning.membership.label_set import LabelSet
 from learnrmpc.learning.settings import Settings
 
 
@@ -33,4 +33,4 @@ class MembershipBound(ErrorBound):
             raise InputError(f"ridge must be above 0 for bound={self.name!r}.")
 
     def empty_band(self, settings: Settings, samples: int) -> MembershipBand:
-        return MembershipBand(settings=settings, evidence=Evidence.empty(settings.n_features))
+        return MembershipBand(settings=settings, label_set=LabelSet.empty(settings.n_features))

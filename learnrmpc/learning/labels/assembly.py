@@ -9,11 +9,10 @@ from scipy.sparse import csr_array
 
 from learnrmpc._checks import Array, frozen
 from learnrmpc.learning.labels.prepared import Indices, Mask
-from learnrmpc.learning.labels.rounding import largest_terms, rounding_allowance
 from learnrmpc.learning.labels.steps import Steps, streaks
 from learnrmpc.learning.labels.weighted import WindowLabels
-from learnrmpc.learning.labels.window import Window
-from learnrmpc.learning.labels.windows import label_window
+from learnrmpc.learning.labels.weights import label_window
+from learnrmpc.learning.labels.window import Window, largest_terms, rounding_allowance
 from learnrmpc.plant import Plant
 
 _CHUNK = 256  # labels that are written at once, so that their indices stay in the cache

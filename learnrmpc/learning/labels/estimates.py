@@ -6,11 +6,10 @@ import numpy as np
 
 from learnrmpc._checks import Array
 from learnrmpc.errors import InputError
-from learnrmpc.learning.labels.faults import LogError
-from learnrmpc.learning.labels.rounding import rounding_allowance
+from learnrmpc.learning.labels.prepared import LogError
 from learnrmpc.learning.labels.steps import Steps
-from learnrmpc.learning.labels.window import StateEntry, Window
-from learnrmpc.learning.labels.windows import STANDARD_LENGTHS, estimate_window, has_exact_states
+from learnrmpc.learning.labels.weights import STANDARD_LENGTHS, estimate_window, has_exact_states
+from learnrmpc.learning.labels.window import StateEntry, Window, rounding_allowance
 from learnrmpc.plant import Plant
 
 

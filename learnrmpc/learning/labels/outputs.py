@@ -12,15 +12,14 @@ from numpy.typing import ArrayLike
 from learnrmpc._checks import Array, as_count, as_matrix, frozen
 from learnrmpc.errors import InputError
 from learnrmpc.learning.labels.assembly import assemble_labels
+from learnrmpc.learning.labels.checks import check_interpolation, check_parity, check_range
 from learnrmpc.learning.labels.estimates import estimate_feature
-from learnrmpc.learning.labels.faults import LogError
-from learnrmpc.learning.labels.parity import check_interpolation, check_parity, check_range
 from learnrmpc.learning.labels.preparation import prepare_log
-from learnrmpc.learning.labels.prepared import PreparedLog
+from learnrmpc.learning.labels.prepared import LogError, PreparedLog
 from learnrmpc.learning.labels.recording import Angles
 from learnrmpc.learning.labels.steps import Steps
 from learnrmpc.learning.labels.weighted import WindowLabels
-from learnrmpc.learning.labels.windows import has_exact_states, window_lengths
+from learnrmpc.learning.labels.weights import has_exact_states, window_lengths
 from learnrmpc.limits import MAX_FEATURES, check_limit
 from learnrmpc.plant import Plant, check_plant
 

@@ -11,17 +11,20 @@ from numpy.typing import ArrayLike
 
 from learnrmpc._checks import Array, as_flag, as_matrix, as_number
 from learnrmpc.errors import InputError
-from learnrmpc.learning.labels.faults import LogError
-from learnrmpc.learning.labels.prepared import InputJumps, PreparedLog, join_logs
-from learnrmpc.learning.labels.recording import Angles, Recording, as_periods, as_recordings, unwrapped
-from learnrmpc.learning.labels.resampling import resampled
-from learnrmpc.learning.labels.timing import (
+from learnrmpc.learning.labels.prepared import InputJumps, LogError, PreparedLog, join_logs
+from learnrmpc.learning.labels.recording import (
     RESAMPLE,
+    Angles,
+    Recording,
+    as_periods,
+    as_recordings,
     one_step_apart,
     refuse_empty_columns,
     refuse_interleaving,
     refuse_short_time,
+    unwrapped,
 )
+from learnrmpc.learning.labels.resampling import resampled
 from learnrmpc.plant import Plant, check_plant
 
 _SAME_STEP = 1e-9  # relative

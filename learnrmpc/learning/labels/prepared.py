@@ -1,4 +1,4 @@
-"""A log with one row for each step of the model, which can be cut and joined."""
+"""A log with one row for each step of the model, and the errors that name its rows."""
 
 from __future__ import annotations
 
@@ -7,9 +7,10 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from learnrmpc._checks import Array
+from learnrmpc.errors import CertificationError, InputError, LearnRMPCError
 
 Indices = NDArray[np.intp]
 Mask = NDArray[np.bool_]
@@ -154,3 +155,29 @@ def column_sizes(table: Array) -> Array:
     """The largest magnitude in each column, with missing values left out."""
     # One column at a time: numpy is slow along the first axis of a tall, narrow array.
     return np.array([np.fmax.reduce(np.abs(column), initial=0.0) for column in table.T])
+
+
+class RowsError(LearnRMPCError):
+    """An error about a log.
+
+    Attributes
+    ----------
+    cause : str
+        The message without the row.
+    rows : ndarray
+        The rows to blame, counting from 0, the worst first. It is empty if the whole log is.
+    """
+
+    def __init__(self, cause: str, rows: ArrayLike = ()) -> None:
+        self.cause = cause
+        self.rows: NDArray[np.intp] = np.asarray(rows, dtype=np.intp)
+        where = f" Start from row {self.rows[0]} of the data (counting from 0)." if len(self.rows) else ""
+        super().__init__(cause + where)
+
+
+class LogError(RowsError, InputError):
+    """The log's rows cannot be put on the model's steps."""
+
+
+class UnexplainedError(RowsError, CertificationError):
+    """The log shows more than any d and the stated noises can explain."""

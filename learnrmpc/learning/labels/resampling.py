@@ -14,10 +14,8 @@ from typing import NamedTuple
 import numpy as np
 
 from learnrmpc._checks import Array
-from learnrmpc.learning.labels.faults import LogError
-from learnrmpc.learning.labels.prepared import Indices, InputJumps, Mask, PreparedLog, complete
-from learnrmpc.learning.labels.recording import Recording
-from learnrmpc.learning.labels.timing import CONVERT_TIME, refuse_stalled_time, stamp_rounding
+from learnrmpc.learning.labels.prepared import Indices, InputJumps, LogError, Mask, PreparedLog, complete
+from learnrmpc.learning.labels.recording import CONVERT_TIME, Recording, refuse_stalled_time, stamp_rounding
 
 _GAP = 1.5  # an interval this many times a signal's long ones, or the model's step, is a gap
 _EVEN = 0.1  # an even signal's intervals are this near to whole multiples of its usual one

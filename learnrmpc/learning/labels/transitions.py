@@ -9,12 +9,11 @@ from numpy.typing import ArrayLike, NDArray
 
 from learnrmpc._checks import Array, frozen
 from learnrmpc.errors import InputError
-from learnrmpc.learning.labels.faults import LogError, UnexplainedError
 from learnrmpc.learning.labels.preparation import prepare_recordings
-from learnrmpc.learning.labels.prepared import PreparedLog, column_sizes
+from learnrmpc.learning.labels.prepared import LogError, PreparedLog, UnexplainedError, column_sizes
 from learnrmpc.learning.labels.recording import as_recordings
-from learnrmpc.learning.labels.rounding import ROUNDING
 from learnrmpc.learning.labels.steps import Steps
+from learnrmpc.learning.labels.window import ROUNDING
 from learnrmpc.plant import Plant, check_plant, refuse_keywords
 
 _SPREAD_ROUNDING = 1e-14  # relative to the largest state, whose rounding a projection spreads over all

@@ -6,6 +6,9 @@ For any weights g_0 … g_ℓ, let λ_ℓ+1 = 0 and λ_i = Aᵀ λ_i+1 + Cᵀ g_
 
 The left side is known. Good weights make λ_0 vanish, up to rounding, so that the unknown state drops out.
 To estimate entry j of x_c, take the j-th unit vector off λ_c, which adds that entry to the right side.
+
+The leftover λ_0 multiplies a state that nobody measured. So the state gets a bound of its own, from the
+window's stacked outputs: O x_0 = Y − T_w (drive + W) − T_d D − N.
 """
 
 from __future__ import annotations
@@ -18,12 +21,21 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from learnrmpc._checks import Array, frozen
+from learnrmpc.errors import CertificationError
 from learnrmpc.geometry.polytope import Polytope
 from learnrmpc.learning.labels.prepared import Indices
 from learnrmpc.learning.labels.steps import Steps
 from learnrmpc.plant import Plant, output_matrix
 
 _as_decimals: Callable[[Array], Any] = np.frompyfunc(decimal.Decimal, 1, 1)
+
+RANK_TOLERANCE = 1e-12  # relative to the largest singular value
+_CANCELLED = 1e-13  # a sum this small beside its terms is zero but for rounding
+_BALANCING_ROUNDS = 100
+
+ROUNDING = 1e-12  # relative to the terms of a sum: thousands of times what one operation loses
+_CONTRACTION = 0.25  # ‖I − Z O‖ below this bounds the state by ‖Z O x‖ / (1 − 0.25)
+_STATE_MARGIN = 2.0  # in place of 1 / (1 − 0.25), which leaves room for the rounding in O and Z
 
 
 class StateEntry(NamedTuple):
@@ -96,3 +108,115 @@ def _range_of_sum(noise: Polytope | None, weights: Array) -> tuple[float, float]
     if noise is None or len(weights) == 0:
         return 0.0, 0.0
     return -float(noise.support(-weights).sum()), float(noise.support(weights).sum())
+
+
+class Responses:
+    """The matrices of Y = O x_0 + T_w (drive + W) + T_d D + N, for the stacked signals of a window.
+
+    Each is kept transposed, so that its product with the stacked weights g gives their weights on a signal.
+
+    Attributes
+    ----------
+    state : ndarray of shape (n, N)
+        Oᵀ, where N = (length + 1) q.
+    process : ndarray of shape (length, n, N)
+        T_wᵀ, step by step.
+    terms : ndarray of shape (length, p, N)
+        T_dᵀ, step by step.
+    """
+
+    def __init__(self, plant: Plant, length: int) -> None:
+        self.length = length
+        self.n_outputs = plant.n_outputs
+        powers = [output_matrix(plant)]
+        for _ in range(length):
+            powers.append(_product(powers[-1], plant.A))
+        self.state = np.vstack(powers).T
+        self.process = self._delayed_copies(self.state)
+        self.terms = self._delayed_copies(_product(plant.G.T, self.state))
+
+    def output_scales(self) -> Array:
+        """A size for each stacked output, in which its responses are like the other outputs'.
+
+        Rows and columns are scaled in turn, so the result follows the units of the outputs and is
+        free of those of the states and the terms.
+        """
+        rows = np.vstack([self.state, *self.terms[:1]])
+        sizes = np.abs(rows).reshape(len(rows), -1, self.n_outputs).max(axis=1)
+        sizes = sizes[sizes.any(axis=1)]
+        scales = np.ones(self.n_outputs)
+        for _ in range(_BALANCING_ROUNDS):
+            shares = sizes / scales
+            shares /= shares.sum(axis=1, keepdims=True)
+            scales *= shares.sum(axis=0) * self.n_outputs / len(shares)
+        return np.tile(scales, self.length + 1)
+
+    def _delayed_copies(self, response: Array) -> Array:
+        """What enters in step i is seen as a first state would be, i + 1 steps later."""
+        copies = np.zeros((self.length, *response.shape))
+        for i in range(self.length):
+            unseen = (i + 1) * self.n_outputs
+            copies[i, :, unseen:] = response[:, :-unseen]
+        return copies
+
+
+def _product(left: Array, right: Array) -> Array:
+    """left @ right, with exact zeros where it cancels, so that no scaling can blow up the rounding."""
+    product = left @ right
+    return np.where(np.abs(product) <= _CANCELLED * (np.abs(left) @ np.abs(right)), 0.0, product)
+
+
+def rounding_allowance(plant: Plant, window: Window, steps: Steps, term_sizes: Array) -> float:
+    """A bound on the leftover's share and on the rounding of the sums, anywhere in the log.
+
+    `term_sizes` bound the magnitude of each unknown term.
+    """
+    output_sizes = steps.output_sizes + _sizes(plant.sensor_noise, plant.n_outputs)
+    entering = steps.drive_sizes + _sizes(plant.process_noise, plant.n_states) + np.abs(plant.G) @ term_sizes
+    sums = (np.abs(window.outputs) @ output_sizes).sum() + (np.abs(window.process) @ entering).sum()
+
+    left = window.leftover != 0
+    states = _state_sizes(plant, window.length, output_sizes, entering)
+    if np.isinf(states[left]).any():
+        raise CertificationError(
+            "The outputs do not show the whole state, and the state limits leave it unbounded, so the "
+            "rounding in the labels has no bound. Give every state finite limits, however wide."
+        )
+    return float(ROUNDING * sums + np.abs(window.leftover[left]) @ states[left])
+
+
+def largest_terms(plant: Plant, steps: Steps, ranges: Array) -> Array:
+    """A bound on the magnitude of each term. If `ranges` give none, the states must be measured exactly."""
+    if np.isfinite(ranges).all():
+        return np.abs(ranges).max(axis=1)
+    # G d = x⁺ − A x − drive − w
+    pushes = steps.output_sizes + np.abs(plant.A) @ steps.output_sizes + steps.drive_sizes
+    pushes += _sizes(plant.process_noise, plant.n_states)
+    scales = np.where(pushes > 0, pushes, 1.0)
+    G = plant.G / scales[:, None]
+    column_scales = np.abs(G).max(axis=0)
+    return _STATE_MARGIN * np.abs(np.linalg.pinv(G / column_scales)) @ (pushes / scales) / column_scales
+
+
+def _state_sizes(plant: Plant, length: int, output_sizes: Array, entering: Array) -> Array:
+    """A bound on each entry of the first state of any window. What the outputs miss must lie in X."""
+    responses = Responses(plant, length)
+    free_motion = np.tile(output_sizes, length + 1) + (entering @ np.abs(responses.process)).sum(axis=0)
+    row_scales = np.where(free_motion > 0, free_motion, responses.output_scales())
+    seen = responses.state.any(axis=1)
+    O = responses.state[seen].T / row_scales[:, None]
+    column_scales = np.abs(O).max(axis=0)
+    O = O / column_scales
+    Z = np.linalg.pinv(O, RANK_TOLERANCE)
+    shown = _STATE_MARGIN * np.linalg.norm(Z, np.inf) / column_scales
+
+    sizes = _sizes(plant.states, plant.n_states)
+    if np.linalg.norm(np.eye(len(Z)) - Z @ O, np.inf) <= _CONTRACTION:
+        sizes[seen] = shown
+    else:
+        sizes[seen] += shown
+    return sizes
+
+
+def _sizes(region: Polytope | None, dim: int) -> Array:
+    return np.zeros(dim) if region is None else np.abs(region.bounds()).max(axis=0)

@@ -2,19 +2,15 @@
 
 The guarantee rests on these:
 
-    evidence     the labels, and the bound on each one's error
+    label_set    the labels, and the bound on each one's error
     certificate  the bound that any weights give, and the conflict that they prove
     band         the sides of the breaks together
 
 The others only propose weights:
 
-    side         the best of the following, for one side of the breaks
-    rows, cells  a basis for the labels, and which labels can stand for others
+    side         a basis for the labels of one side of the breaks, and the best of the following
     ridge        weights from ridge regression, and the mean
     program      the quadratic program whose multipliers are better weights
-    climb        the best weights for one point
-    search       the same for many points and many labels
-    tiles        which labels lie near enough to a point to be searched
-    anchors      weights for the nodes of a large grid
+    search       the best weights for each point
     conflict     weights that show that no function fits
 """

@@ -17,10 +17,9 @@ from learnrmpc.learning.grids import grid_points
 from learnrmpc.learning.inputs import Indices
 from learnrmpc.learning.kernels.evaluation import diagonal
 from learnrmpc.learning.kernels.margins import UNKNOWN_SMOOTHNESS
-from learnrmpc.learning.labels.coverage import explained_range
-from learnrmpc.learning.labels.weighted import WindowLabels
+from learnrmpc.learning.labels.weighted import WindowLabels, explained_range
 from learnrmpc.learning.membership.conflict import LabelConflictError
-from learnrmpc.learning.membership.evidence import Evidence
+from learnrmpc.learning.membership.label_set import LabelSet
 from learnrmpc.learning.membership.side import Side
 from learnrmpc.learning.progress import Progress, silent
 from learnrmpc.sets.term import Term
@@ -35,14 +34,14 @@ _MIXED = "partial_fit needs the same kind of labels as the first fit: (X, y), or
 class MembershipBand(Band):
     """It keeps every label, and works out a side when first asked, since that depends on the assumptions."""
 
-    evidence: Evidence
+    label_set: LabelSet
     batches: tuple[WindowLabels, ...] = ()
 
     def extended(self, X: Array, y: Array) -> Self:
         if self.batches:
             raise InputError(_MIXED)
-        later = Evidence.of_points(X, y, first_row=self.samples)
-        return replace(self, evidence=self.evidence.followed_by(later))
+        later = LabelSet.of_points(X, y, first_row=self.samples)
+        return replace(self, label_set=self.label_set.followed_by(later))
 
     def extended_by_windows(self, labels: WindowLabels) -> Self:
         if self.samples and not self.batches:
@@ -52,9 +51,9 @@ class MembershipBand(Band):
                 f"The labels have the features {list(labels.features)}, but those of the first fit had "
                 f"{list(self.batches[0].features)}."
             )
-        evidence = self.evidence.followed_by(Evidence.of_windows(labels))
+        label_set = self.label_set.followed_by(LabelSet.of_windows(labels))
         batch = replace(labels, ranges=np.array(labels.ranges))
-        return replace(self, evidence=evidence, batches=(*self.batches, batch))
+        return replace(self, label_set=label_set, batches=(*self.batches, batch))
 
     @property
     def windows(self) -> tuple[WindowLabels, ...]:
@@ -62,7 +61,7 @@ class MembershipBand(Band):
 
     @property
     def samples(self) -> int:
-        return len(self.evidence)
+        return len(self.label_set)
 
     @property
     def rank(self) -> int | None:
@@ -95,7 +94,7 @@ class MembershipBand(Band):
     def smallest_norm(self) -> float:
         if not self._errors_are_known:
             return 0.0
-        return max((side.verdict.smallest_norm for side in self._sides.values()), default=0.0)
+        return max((side.feasibility.smallest_norm for side in self._sides.values()), default=0.0)
 
     def contradiction(self, slack: float = 0.0) -> CertificationError | None:
         self._check_errors_are_known()
@@ -106,7 +105,7 @@ class MembershipBand(Band):
         unused = np.flatnonzero(self._side_of_labels == NO_SIDE)
         if not len(unused):
             return
-        explained = explained_range(self.evidence.as_windows(unused, table.features), table)
+        explained = explained_range(self.label_set.as_windows(unused, table.features), table)
         conflict = self._beyond(unused, explained, slack)
         if conflict:
             raise conflict
@@ -116,15 +115,15 @@ class MembershipBand(Band):
 
     @cached_property
     def _side_of_labels(self) -> Indices:
-        return self.evidence.sides(self.breaks)
+        return self.label_set.sides(self.breaks)
 
     @cached_property
     def _label_errors(self) -> Array:
-        return self.evidence.label_errors(self.settings)
+        return self.label_set.label_errors(self.settings)
 
     @cached_property
     def _position_errors(self) -> Array:
-        return self.evidence.position_errors(self.settings, self.lipschitz)
+        return self.label_set.position_errors(self.settings, self.lipschitz)
 
     @property
     def _errors_are_known(self) -> bool:
@@ -141,7 +140,7 @@ class MembershipBand(Band):
     @cached_property
     def _sides(self) -> dict[Region, Side]:
         """Those that have labels."""
-        evidence = self.evidence
+        label_set = self.label_set
         # If the errors are not known, the sides serve only for the mean.
         errors = self._label_errors + (self._position_errors if self._errors_are_known else 0.0)
         # Windows of different lengths are not equally good, and the mean should know it.
@@ -150,10 +149,10 @@ class MembershipBand(Band):
         for region in self.breaks.sides():
             own = self._labels_of(region)
             if len(own):
-                weights = evidence.weights[own]
-                values = evidence.values[own]
+                weights = label_set.weights[own]
+                values = label_set.values[own]
                 sides[region] = Side(
-                    self.settings, evidence.points, weights, values, errors[own], ridges[own]
+                    self.settings, label_set.points, weights, values, errors[own], ridges[own]
                 )
         return sides
 
@@ -183,12 +182,12 @@ class MembershipBand(Band):
     @property
     def _conflict(self) -> LabelConflictError | None:
         """That of the side which needs the largest factor."""
-        verdicts = {region: side.verdict for region, side in self._sides.items()}
-        region = max(verdicts, key=lambda each: verdicts[each].factor, default=None)
-        if region is None or verdicts[region].factor <= 1:
+        results = {region: side.feasibility for region, side in self._sides.items()}
+        region = max(results, key=lambda each: results[each].factor, default=None)
+        if region is None or results[region].factor <= 1:
             return None
-        factor = verdicts[region].factor
-        labels = self._labels_of(region)[verdicts[region].witnesses]
+        factor = results[region].factor
+        labels = self._labels_of(region)[results[region].witnesses]
         growth = f"to grow at least {_rounded_down(factor)} times" if factor < np.inf else "to be above 0"
         message = (
             f"{CONTRADICTION}no function with an RKHS norm up to rkhs_bound = {self.settings.rkhs_bound:g} "
@@ -203,14 +202,14 @@ class MembershipBand(Band):
         in_zones = np.flatnonzero(self._side_of_labels == NO_SIDE)
         if self.batches or self.settings.n_features > 1 or not (len(in_zones) and self.has_margin):
             return None
-        return self._beyond(in_zones, self.interval(self.evidence.points[in_zones]), slack)
+        return self._beyond(in_zones, self.interval(self.label_set.points[in_zones]), slack)
 
     def _beyond(self, labels: Indices, explained: Interval, slack: float) -> LabelConflictError | None:
         """The error for those of these labels that lie too far outside the range that f can give them."""
-        evidence = self.evidence
+        label_set = self.label_set
         lower, upper = explained
-        values = evidence.values[labels]
-        masses = abs(evidence.weights[labels]).sum(axis=1)
+        values = label_set.values[labels]
+        masses = abs(label_set.weights[labels]).sum(axis=1)
         allowed = self._label_errors[labels] + slack * masses
         excess = np.maximum(lower - values, values - upper)
         beyond = np.flatnonzero(excess > allowed)
@@ -220,13 +219,13 @@ class MembershipBand(Band):
             factors = excess[beyond] / allowed[beyond]
         beyond = beyond[np.lexsort((-excess[beyond], -factors))]
         worst = beyond[0]
-        point = (abs(evidence.weights[labels[[worst]]]) @ evidence.points)[0] / masses[worst]
+        point = (abs(label_set.weights[labels[[worst]]]) @ label_set.points)[0] / masses[worst]
         message = outside_hull(point, values[worst], lower[worst], upper[worst], allowed[worst])
         return self._error(f"{message} See {self._name(labels[beyond])}.", labels[beyond], factors.max())
 
     def _name(self, labels: Indices) -> str:
         """The labels by their rows, for a message."""
-        rows = list(dict.fromkeys(self.evidence.rows[labels].tolist()))
+        rows = list(dict.fromkeys(self.label_set.rows[labels].tolist()))
         named = ", ".join(map(str, rows[:NAMED_LABELS]))
         others = f" and {len(rows) - NAMED_LABELS} more" if len(rows) > NAMED_LABELS else ""
         kind = "the windows from" if self.batches else "the labels in"
@@ -235,7 +234,7 @@ class MembershipBand(Band):
     def _error(self, message: str, labels: Indices, factor: float) -> LabelConflictError:
         error = LabelConflictError(message)
         error.labels = labels
-        error.rows = self.evidence.rows[labels]
+        error.rows = self.label_set.rows[labels]
         error.factor = float(factor)
         return error
 

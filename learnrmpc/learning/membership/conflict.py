@@ -10,11 +10,16 @@ import numpy as np
 from learnrmpc._checks import Array
 from learnrmpc.errors import CertificationError
 from learnrmpc.learning.inputs import Indices
-from learnrmpc.learning.membership.cells import tightest
-from learnrmpc.learning.membership.program import LIMIT_TOLERANCE, Corridor, Program, Solution
+from learnrmpc.learning.membership.program import (
+    LIMIT_TOLERANCE,
+    LabelConstraints,
+    Program,
+    Solution,
+    tightest,
+)
 from learnrmpc.learning.membership.ridge import RidgeWeights
 
-MAX_ROUNDS = 30  # of adding labels to the pool
+MAX_ROUNDS = 30  # of adding labels to the working set
 MAX_PRICES = 24  # that are tried for the growth of the error bounds
 PRICE_STEP = 4.0
 FACTOR_GAP = 0.01  # the search stops when the proved factor is this near to one that suffices
@@ -43,38 +48,38 @@ class LabelConflictError(CertificationError):
 
 
 @dataclass(frozen=True, eq=False)
-class Verdict:
+class Feasibility:
     """What the labels of one side demand."""
 
-    pool: Indices  # the labels that mattered
+    working_set: Indices  # the labels that mattered
     smallest_norm: float  # proved
     factor: float  # proved. Above 1, it is a conflict
     witnesses: Indices  # the labels in that proof, the most suspect first
 
 
-class Examination:
+class FeasibilitySearch:
     """The search for the function of least norm, or else for the weights that prove most."""
 
-    def __init__(self, corridor: Corridor, ridge: RidgeWeights) -> None:
-        self.corridor = corridor
-        self.rows = corridor.rows
+    def __init__(self, constraints: LabelConstraints, ridge: RidgeWeights) -> None:
+        self.constraints = constraints
+        self.rows = constraints.rows
         self.ridge = ridge
         self.residuals = ridge.residuals()
-        self.pool = tightest(corridor.cells, self.residuals, corridor.limits)
+        self.working_set = tightest(constraints.cells, self.residuals, constraints.limits)
         largest_label = np.abs(self.rows.values).max() or 1.0
         self.errors = np.maximum(self.rows.errors, LEAST_ERROR * largest_label)
         self.smallest_norm = 0.0
         self.factor = 0.0
-        self.witnesses = self.pool[:0]
+        self.witnesses = self.working_set[:0]
 
-    def verdict(self) -> Verdict:
+    def feasibility(self) -> Feasibility:
         B = self.rows.rkhs_bound
         theta = self._fit(give=0.0)
         if theta is None or np.linalg.norm(theta) > B:
             self._raise_the_factor()
         misfit = np.abs(self.residuals[self.witnesses]) / self.errors[self.witnesses]
-        return Verdict(
-            pool=self.pool,
+        return Feasibility(
+            working_set=self.working_set,
             smallest_norm=self.smallest_norm,
             factor=self.factor,
             witnesses=self.witnesses[np.argsort(-misfit, kind="stable")],
@@ -105,33 +110,35 @@ class Examination:
         """The least ‖θ‖² + σ² with limits that grow by give·σ·b. σ is the last entry, if `give` is not 0."""
         m = self.rows.basis.size
         for _ in range(MAX_ROUNDS):
-            program = self._elastic_program(give) if give else Program.on_pool(self.corridor, self.pool)
+            program = (
+                self._elastic_program(give) if give else Program.on_labels(self.constraints, self.working_set)
+            )
             solution = program.solve(np.zeros(m + 1 if give else m))
             if solution is None:
                 return None
             self._note(solution)
-            limits = self.corridor.limits + (give * solution.theta[-1] * self.errors if give else 0.0)
+            limits = self.constraints.limits + (give * solution.theta[-1] * self.errors if give else 0.0)
             tolerance = np.array([LIMIT_TOLERANCE * self.errors.min()])
-            others = np.delete(np.arange(len(limits)), self.pool)
-            broken, _ = self.corridor.broken(others, limits, solution.theta[None, :m], tolerance)
+            others = np.delete(np.arange(len(limits)), self.working_set)
+            broken, _ = self.constraints.broken(others, limits, solution.theta[None, :m], tolerance)
             if not len(broken):
                 break
-            self.pool = np.union1d(self.pool, broken)
+            self.working_set = np.union1d(self.working_set, broken)
         return solution.theta if solution else None
 
     def _elastic_program(self, give: float) -> Program:
         """Each label has a row for its upper limit and one for its lower limit, and σ moves both."""
-        pool = self.pool
-        phi = self.rows.phi[pool]
-        values = self.rows.values[pool]
-        limits = self.corridor.limits[pool]
-        growth = give * self.errors[pool, None]
-        open_end = np.full(len(pool), np.inf)
+        working_set = self.working_set
+        phi = self.rows.phi[working_set]
+        values = self.rows.values[working_set]
+        limits = self.constraints.limits[working_set]
+        growth = give * self.errors[working_set, None]
+        open_end = np.full(len(working_set), np.inf)
         return Program(
             A=np.block([[phi, -growth], [phi, growth]]),
             lower=np.append(-open_end, values - limits),
             upper=np.append(values + limits, open_end),
-            labels=np.tile(pool, 2),
+            labels=np.tile(working_set, 2),
             unit=self.rows.rkhs_bound or 1.0,
         )
 

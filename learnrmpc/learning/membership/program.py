@@ -1,7 +1,7 @@
 """The quadratic program min ½‖θ‖² − tiltᵀθ subject to |Φθ − y| ≤ limits, on the labels that matter.
 
-Of a long log only a few labels bind. So the program holds a pool of them, and its callers add those that
-its solutions break. Its multipliers serve as weights; nothing here has to be exact.
+Of a long log only a few labels bind. So the program holds a working set of them, and its callers add those
+that its solutions break. Its multipliers serve as weights; nothing here has to be exact.
 """
 
 from __future__ import annotations
@@ -15,7 +15,6 @@ import numpy as np
 from learnrmpc._checks import Array
 from learnrmpc.learning.inputs import Indices
 from learnrmpc.learning.kernels.evaluation import blocks
-from learnrmpc.learning.membership.cells import largest_in_cells
 from learnrmpc.learning.membership.certificate import LabelRows
 
 CHECK_ENTRIES = 2**18  # of the matrix of labels and solutions that is held at one time
@@ -33,7 +32,7 @@ class Solution:
     multipliers: Array
 
 
-class Corridor:
+class LabelConstraints:
     """The constraints |Φθ − y| ≤ limits, with the labels sorted into small cells of the features.
 
     A limit is b_t, widened by the most that the basis and the kernel error can hide of that label.
@@ -46,9 +45,9 @@ class Corridor:
         hidden = rows.remainders + np.sqrt(rows.kernel_error) * rows.masses
         self.limits = rows.errors + rows.rkhs_bound * hidden
 
-    def take(self, chosen: Indices) -> Corridor:
+    def take(self, chosen: Indices) -> LabelConstraints:
         """The constraints of some of the labels."""
-        return Corridor(self.rows.take(chosen), self.cells[chosen])
+        return LabelConstraints(self.rows.take(chosen), self.cells[chosen])
 
     def broken(
         self, among: Indices, limits: Array, thetas: Array, tolerances: Array
@@ -90,11 +89,13 @@ class Program:
         self._model: Any = None
 
     @classmethod
-    def on_pool(cls, corridor: Corridor, pool: Indices) -> Program:
-        rows = corridor.rows
-        values = rows.values[pool]
-        limits = corridor.limits[pool]
-        program = cls(rows.phi[pool], values - limits, values + limits, pool, rows.rkhs_bound or 1.0)
+    def on_labels(cls, constraints: LabelConstraints, working_set: Indices) -> Program:
+        rows = constraints.rows
+        values = rows.values[working_set]
+        limits = constraints.limits[working_set]
+        program = cls(
+            rows.phi[working_set], values - limits, values + limits, working_set, rows.rkhs_bound or 1.0
+        )
         program.tolerate(LIMIT_TOLERANCE * limits.min())
         return program
 
@@ -123,3 +124,35 @@ class Program:
                 return Solution(self.unit * np.asarray(theta), self.labels[binding], scaled)
         self._model = None  # its state is no place to start from
         return None
+
+
+def cells_of(points: Array, count: int) -> Indices:
+    """The index of each point's cell, in a grid of at most `count` cells.
+
+    Half of the edges are evenly spaced and half are quantiles, so that neither a far outlier nor a long
+    rest at one point leaves the other points in a few cells.
+    """
+    half = max(int(count ** (1 / points.shape[1])) // 2, 1)
+    shares = (np.arange(half) + 0.5) / half
+    cells = np.zeros(len(points), dtype=np.intp)
+    for column in points.T:
+        even = column.min() + shares * np.ptp(column)
+        edges = np.union1d(even, np.quantile(column, np.arange(1, half) / half))
+        cells = (len(edges) + 1) * cells + np.searchsorted(edges, column)
+    return cells
+
+
+def largest_in_cells(cells: Indices, scores: Array) -> Indices:
+    """For each cell that occurs, the index of its largest score."""
+    largest = np.full(cells.max(initial=0) + 1, -np.inf)
+    np.maximum.at(largest, cells, scores)
+    at_largest = np.flatnonzero(scores == largest[cells])
+    _, first = np.unique(cells[at_largest], return_index=True)
+    return at_largest[first]
+
+
+def tightest(cells: Indices, residuals: Array, limits: Array) -> Indices:
+    """In each cell, the label that is nearest to its limit from above, and the one from below."""
+    above = largest_in_cells(cells, residuals - limits)
+    below = largest_in_cells(cells, -residuals - limits)
+    return np.union1d(above, below)

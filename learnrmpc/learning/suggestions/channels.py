@@ -22,8 +22,8 @@ from learnrmpc.learning.breaks import Breaks
 from learnrmpc.learning.labels.estimates import estimate_feature
 from learnrmpc.learning.labels.prepared import PreparedLog
 from learnrmpc.learning.labels.steps import Steps
+from learnrmpc.learning.labels.weights import label_window, noisy_lengths, shortest_length
 from learnrmpc.learning.labels.window import Window
-from learnrmpc.learning.labels.windows import label_window, noisy_lengths, shortest_length
 from learnrmpc.learning.suggestions.kernel import FEWEST_SAMPLES
 from learnrmpc.learning.suggestions.model import WrittenModel, changed_plant
 from learnrmpc.learning.suggestions.noise import Probe

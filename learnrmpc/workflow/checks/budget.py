@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from learnrmpc._checks import Array
-from learnrmpc.learning.labels.windows import label_window
+from learnrmpc.learning.labels.weights import label_window
 from learnrmpc.workflow.labelling import TermLabels
 from learnrmpc.workflow.problem.model import ProblemData
 

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from learnrmpc._checks import Array
-from learnrmpc.learning.labels.coverage import explained_range
+from learnrmpc.learning.labels.weighted import explained_range
 from learnrmpc.learning.tails import noise_tail
 from learnrmpc.sets.disturbance import DisturbanceSets
 from learnrmpc.sets.term import Term, interpolate, locate

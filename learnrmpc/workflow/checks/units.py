@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from learnrmpc.learning.labels.windows import label_window
+from learnrmpc.learning.labels.weights import label_window
 from learnrmpc.workflow.checks.fit import Comparison
 from learnrmpc.workflow.problem.model import ProblemData
 

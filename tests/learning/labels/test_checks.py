@@ -12,7 +12,7 @@ from scipy.interpolate import interpn
 from scipy.sparse import csr_array
 
 import learnrmpc as lr
-from learnrmpc.learning.labels import coverage
+from learnrmpc.learning.labels import weighted
 from learnrmpc.learning.labels.outputs import labels_from_outputs
 from learnrmpc.learning.labels.weighted import WindowLabels
 
@@ -80,24 +80,24 @@ def test_a_window_is_checked_against_the_weighted_table_over_its_boxes():
     points = np.array([[9, 0.9], [9, 0.25], [9, 1.95], [9, 2]])
     radii = np.array([[0, 0.3], [0, 0], [0, 0.1], [0, 0]])
     labels = windows_over(points, radii, [[1.5, -0.5, 0, 0], [0, 0.5, 0.5, 0], [0, 0, 0, 1]], (0, 1))
-    low, high = coverage.explained_range(labels, table)
+    low, high = weighted.explained_range(labels, table)
     assert_allclose(low, [1.5 * 0.5 - 0.5 * 0.35, np.nan, -0.1])
     assert_allclose(high, [1.5 * 1.1 - 0.5 * 0.15, np.nan, 0.1])
     labels = replace(labels, values=np.array([1.7, 0, -0.3]), errors=np.full(3, 0.15))
-    assert_allclose(coverage.excess(labels, table), [-0.025, np.nan, 0.05])
+    assert_allclose(weighted.excess(labels, table), [-0.025, np.nan, 0.05])
     constant = SimpleNamespace(features=(), axes=(), lower=np.array(-1.0), upper=np.array(1.0))
-    assert_allclose(coverage.explained_range(labels, constant)[1], [2, 1, 1])
+    assert_allclose(weighted.explained_range(labels, constant)[1], [2, 1, 1])
 
 
 def test_the_range_over_a_box_is_that_of_a_fine_grid(monkeypatch):
-    monkeypatch.setattr(coverage, "_CHUNK", 50)
+    monkeypatch.setattr(weighted, "_CHUNK", 50)
     rng = np.random.default_rng(0)
     axes = np.array([0, 1.0, 3, 4, 8]), np.array([0, 2.0, 3, 8])
     values = rng.normal(size=(5, 4))
     table = SimpleNamespace(features=(2, 0), axes=axes, lower=values, upper=values + 1)
     points = rng.integers(4, 13, (30, 2)) / 2
     radii = rng.integers(0, 5, (30, 2)) / 2
-    low, high = coverage.explained_range(windows_over(points, radii, np.eye(30), (0, 2)), table)
+    low, high = weighted.explained_range(windows_over(points, radii, np.eye(30), (0, 2)), table)
     for i, (point, radius) in enumerate(zip(points[:, ::-1], radii[:, ::-1], strict=True)):
         grid = np.meshgrid(*(np.arange(c - r, c + r + 0.1, 0.25) for c, r in zip(point, radius, strict=True)))
         fine = interpn(axes, values, np.stack(grid, axis=-1))

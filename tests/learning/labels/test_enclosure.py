@@ -6,7 +6,7 @@ from learning.labels.rigs import CART, box, cube
 from sklearn.gaussian_process.kernels import RBF
 
 import learnrmpc as lr
-from learnrmpc.learning.labels.coverage import excess
+from learnrmpc.learning.labels.weighted import excess
 
 ROWS = 500
 SENSOR = 1e-3

@@ -24,10 +24,9 @@ import learnrmpc as lr
 from learnrmpc import labels_from_outputs
 from learnrmpc.learning.labels.outputs import window_labels
 from learnrmpc.learning.labels.preparation import prepare_log
-from learnrmpc.learning.labels.rounding import rounding_allowance
 from learnrmpc.learning.labels.steps import Steps
-from learnrmpc.learning.labels.window import Window
-from learnrmpc.learning.labels.windows import label_window, window_lengths
+from learnrmpc.learning.labels.weights import label_window, window_lengths
+from learnrmpc.learning.labels.window import Window, rounding_allowance
 
 POSITIONS = np.eye(4)[:2]
 CASES = {
@@ -255,5 +254,5 @@ def test_bad_arguments_are_named():
 
 
 def test_labels_load_no_learning_library():
-    script = "import sys, learnrmpc.learning.labels.outputs, learnrmpc.learning.labels.coverage\n"
+    script = "import sys, learnrmpc.learning.labels.outputs, learnrmpc.learning.labels.weighted\n"
     subprocess.run([sys.executable, "-c", script + "assert 'sklearn' not in sys.modules"], check=True)

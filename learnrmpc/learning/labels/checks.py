@@ -6,18 +6,17 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from learnrmpc.learning.labels.faults import UnexplainedError
-from learnrmpc.learning.labels.prepared import PreparedLog
-from learnrmpc.learning.labels.rounding import ROUNDING, rounding_allowance
+from learnrmpc.learning.labels.prepared import PreparedLog, UnexplainedError
 from learnrmpc.learning.labels.steps import Steps
 from learnrmpc.learning.labels.transitions import check_process_noise
 from learnrmpc.learning.labels.weighted import WindowLabels
-from learnrmpc.learning.labels.windows import (
+from learnrmpc.learning.labels.weights import (
     has_exact_states,
     parity_windows,
     shortest_length,
     window_lengths,
 )
+from learnrmpc.learning.labels.window import ROUNDING, rounding_allowance
 from learnrmpc.plant import Plant
 
 _MOST_WEIGHTS = 64  # of a window, once a shorter one has been checked: larger ones take seconds to find

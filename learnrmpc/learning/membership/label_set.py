@@ -19,7 +19,7 @@ from learnrmpc.learning.tails import running_tail
 
 
 @dataclass(frozen=True, eq=False)
-class Evidence:
+class LabelSet:
     """Labels y_t = Σ_i h_ti f(x_i) + e_t, where x_i lies within points[i] ± radii[i].
 
     A label of one point is the case h = 1. `errors` is the part of |e_t| that came with the label, and
@@ -35,18 +35,18 @@ class Evidence:
     turns: Indices
 
     @classmethod
-    def empty(cls, n_features: int) -> Evidence:
+    def empty(cls, n_features: int) -> LabelSet:
         return cls.of_points(np.zeros((0, n_features)), np.zeros(0))
 
     @classmethod
-    def of_points(cls, X: Array, y: Array, first_row: int = 0) -> Evidence:
+    def of_points(cls, X: Array, y: Array, first_row: int = 0) -> LabelSet:
         """Labels of single, exact points."""
         order = np.arange(len(y))
         weights = eye_array(len(y), format="csr")
         return cls(X.copy(), np.zeros_like(X), weights, y, np.zeros(len(y)), first_row + order, order + 1)
 
     @classmethod
-    def of_windows(cls, labels: WindowLabels) -> Evidence:
+    def of_windows(cls, labels: WindowLabels) -> LabelSet:
         """A checked copy of labels from windows."""
         points = as_points("The labels' points", labels.points, len(labels.features))
         radii = as_array("The labels' radii", labels.radii)
@@ -75,11 +75,11 @@ class Evidence:
     def __len__(self) -> int:
         return len(self.values)
 
-    def followed_by(self, later: Evidence) -> Evidence:
+    def followed_by(self, later: LabelSet) -> LabelSet:
         """These labels, and then the later ones."""
         if not len(self):
             return later
-        return Evidence(
+        return LabelSet(
             points=np.vstack([self.points, later.points]),
             radii=np.vstack([self.radii, later.radii]),
             weights=csr_array(block_diag([self.weights, later.weights], format="csr")),

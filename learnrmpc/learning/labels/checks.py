@@ -11,13 +11,12 @@ from learnrmpc.learning.labels.steps import Steps
 from learnrmpc.learning.labels.transitions import check_process_noise
 from learnrmpc.learning.labels.weighted import WindowLabels
 from learnrmpc.learning.labels.weights import (
-    has_exact_states,
     parity_windows,
     shortest_length,
     window_lengths,
 )
 from learnrmpc.learning.labels.window import ROUNDING, rounding_allowance
-from learnrmpc.plant import Plant
+from learnrmpc.plant import Plant, has_exact_states
 
 _MOST_WEIGHTS = 64  # of a window, once a shorter one has been checked: larger ones take seconds to find
 

@@ -8,9 +8,9 @@ from learnrmpc._checks import Array
 from learnrmpc.errors import InputError
 from learnrmpc.learning.labels.prepared import LogError
 from learnrmpc.learning.labels.steps import Steps
-from learnrmpc.learning.labels.weights import STANDARD_LENGTHS, estimate_window, has_exact_states
+from learnrmpc.learning.labels.weights import STANDARD_LENGTHS, estimate_window
 from learnrmpc.learning.labels.window import StateEntry, Window, rounding_allowance
-from learnrmpc.plant import Plant
+from learnrmpc.plant import Plant, has_exact_states
 
 
 def estimate_feature(plant: Plant, steps: Steps, feature: int, ranges: Array) -> tuple[Array, Array]:

@@ -19,9 +19,9 @@ from learnrmpc.learning.labels.prepared import LogError, PreparedLog
 from learnrmpc.learning.labels.recording import Angles
 from learnrmpc.learning.labels.steps import Steps
 from learnrmpc.learning.labels.weighted import WindowLabels
-from learnrmpc.learning.labels.weights import has_exact_states, window_lengths
+from learnrmpc.learning.labels.weights import window_lengths
 from learnrmpc.limits import MAX_FEATURES, check_limit
-from learnrmpc.plant import Plant, check_plant
+from learnrmpc.plant import Plant, check_plant, has_exact_states
 
 
 def labels_from_outputs(

@@ -18,6 +18,7 @@ Angles = Sequence[int] | Mapping[int, float]
 
 RESAMPLE = "resample the log (log.resample in a problem file, resample=True in labels_from_outputs)"
 CONVERT_TIME = "Convert the log's time to the model's unit (log.time_scale in a problem file)"
+HOLD = "If it is written only when it changes, name it in held (log.held in a problem file, or in read_log)"
 _STAMP_SPACINGS = 4  # two stamps, each rounded when it is read and when it is scaled
 _MOST_STAMP_ROUNDING = 0.01  # of a step, so that coarse stamps cannot hide a dropped row
 _SAME_RATE = 1e-3  # two clocks that are meant to agree do so far better than this
@@ -262,9 +263,15 @@ def refuse_interleaving(recordings: list[Recording]) -> None:
     whole = sum(np.count_nonzero(complete(each.outputs) & complete(each.inputs)) for each in recordings)
     logged = sum(len(each.rows) for each in recordings)
     if logged > 2 and whole <= logged / 2:
+        if sum(np.count_nonzero(complete(each.outputs)) for each in recordings) == logged:
+            raise LogError(
+                f"The log holds no transition: an input is empty in {logged - whole} of its {logged} rows. "
+                f"{HOLD}. If it is only logged less often, {RESAMPLE}."
+            )
         raise LogError(
             f"The log holds no transition: {whole} of its {logged} rows have all the signals, so they seem "
-            f"to be interleaved, each on rows of its own. To put them on the same steps, {RESAMPLE}."
+            f"to be interleaved, each on rows of its own. To put them on the same steps, {RESAMPLE}. "
+            f"Or an input is seldom logged. {HOLD}."
         )
 
 

@@ -15,7 +15,13 @@ import numpy as np
 
 from learnrmpc._checks import Array
 from learnrmpc.learning.labels.prepared import Indices, InputJumps, LogError, Mask, PreparedLog, complete
-from learnrmpc.learning.labels.recording import CONVERT_TIME, Recording, refuse_stalled_time, stamp_rounding
+from learnrmpc.learning.labels.recording import (
+    CONVERT_TIME,
+    HOLD,
+    Recording,
+    refuse_stalled_time,
+    stamp_rounding,
+)
 
 _GAP = 1.5  # an interval this many times a signal's long ones, or the model's step, is a gap
 _EVEN = 0.1  # an even signal's intervals are this near to whole multiples of its usual one
@@ -80,17 +86,19 @@ def resampled(recording: Recording, time: Array, step: float, jitter: float) -> 
 
 
 def _refuse_other_rates(recording: Recording, time: Array, step: float) -> None:
-    for name, column in recording.signals():
+    for j, (name, column) in enumerate(recording.signals()):
         own_time = np.where(np.isnan(column), np.nan, time)
         logged = ~np.isnan(own_time)
         refuse_stalled_time(recording.rows[logged], own_time[logged], step)
         intervals = np.diff(own_time[logged])
         usual = np.median(intervals[intervals > 0]) if len(intervals) else 0.0
         if usual > _GAP * step:
+            # The outputs come first, so if an input is the first to fail, the unit of time is right.
+            is_input = j >= recording.outputs.shape[1]
+            remedy = f"{HOLD}. Otherwise give" if is_input else f"{CONVERT_TIME}, or give"
             raise LogError(
                 f"The samples in {name} (counting from 0) are {usual:g} apart, but the model's step is "
-                f"{step:g}, and resampling cannot make a log faster. {CONVERT_TIME}, or give the model a "
-                "longer step."
+                f"{step:g}, and resampling cannot make a log faster. {remedy} the model a longer step."
             )
 
 

@@ -20,7 +20,7 @@ from learnrmpc.errors import CertificationError, InputError
 from learnrmpc.geometry.polytope import Polytope, is_box
 from learnrmpc.learning.labels.window import RANK_TOLERANCE, Responses, StateEntry, Window
 from learnrmpc.limits import MAX_WINDOW, check_limit
-from learnrmpc.plant import Plant, output_matrix
+from learnrmpc.plant import Plant, has_exact_states, output_matrix
 
 _KEPT = 512  # results of each function
 Arguments = ParamSpec("Arguments")
@@ -76,11 +76,6 @@ def remembered(
         return recall(_WindowModel.of(plant), *args, **kwargs)  # type: ignore[arg-type]
 
     return wrapper
-
-
-def has_exact_states(plant: Plant) -> bool:
-    """Whether the whole state is measured, with no noise."""
-    return plant.C is None and plant.sensor_noise is None
 
 
 def window_lengths(plant: Plant, wanted: Iterable[int] | None = None) -> tuple[int, ...]:

@@ -17,9 +17,11 @@ from learnrmpc.control.trajectory import Trajectory as Trajectory
 from learnrmpc.control.trajectory import margin
 from learnrmpc.errors import InputError
 from learnrmpc.limits import MAX_HORIZON, MAX_STEPS, check_limit
-from learnrmpc.plant import Plant, check_plant
+from learnrmpc.plant import Plant, check_plant, held_forms
 
 Noise = Callable[[Array], ArrayLike] | ArrayLike | None
+
+_SUBSTEPS = 50
 
 
 def simulate(
@@ -34,11 +36,15 @@ def simulate(
     sensor_noise: Noise = None,
     reference: Reference = None,
     initial_input: ArrayLike | None = None,
+    substeps: int = _SUBSTEPS,
 ) -> Trajectory:
     """Run x⁺ = A x + B u + G d(x, u) + w in closed loop, with the controller seeing y = C x + n.
 
     The u in that equation is the one that the controller returned `plant.delay` steps before. An error
     that stops the run, whatever its type, has the run so far as `error.trajectory`.
+
+    A plant with `ode` follows ẋ = A x + B u + G d(x, u) + w / step instead, and the run's margin covers
+    the path between the samples too.
 
     Parameters
     ----------
@@ -62,6 +68,9 @@ def simulate(
     initial_input : array_like, optional
         The input before the run, which fills a delay and starts the rate limit. By default the
         controller's past inputs; for a plain function, the point of U nearest to 0.
+    substeps : int
+        For a plant with `ode`: the parts of a step over which d is taken to change linearly. The rest is
+        integrated exactly. Raise it if d alone has a time constant below a tenth of the step.
     """
     check_plant(plant)
     steps = as_count("steps", steps, minimum=0)
@@ -70,6 +79,7 @@ def simulate(
         raise InputError("controller and d must be callable, for example d=lambda x: r(x[1]).")
     start = as_vector("x0", x0, plant.n_states)
     truth = _Truth(plant, d, w, sensor_noise, steps)
+    integrator = _Integrator(plant, truth, as_count("substeps", substeps)) if plant.ode else None
     driver = _Driver(plant, controller, reference)
     if reset and hasattr(controller, "reset"):
         controller.reset()
@@ -80,7 +90,10 @@ def simulate(
             x = record.states[k]
             record.outputs[k] = truth.measure(k, x)
             record.inputs[k] = driver.step(k, record.outputs[k])
-            record.states[k + 1] = truth.advance(k, x, record.acting_input(k))
+            if integrator is None:
+                record.states[k + 1] = truth.advance(k, x, record.acting_input(k))
+            else:
+                record.add_path(k, integrator.path(k, x, record.acting_input(k)))
         except BaseException as error:
             vars(error)["trajectory"] = record.trajectory(k, driver)
             error.add_note(f"The run stopped at step {k}. This error's .trajectory has it so far.")
@@ -97,7 +110,7 @@ class _Truth:
         self._plant = plant
         self._d = d
         self._d_takes_input = _takes_input(d)
-        self._w = _noise("w", w, steps, plant.n_states)
+        self.w = _noise("w", w, steps, plant.n_states)
         self._n = _noise("sensor_noise", sensor_noise, steps, plant.n_outputs)
 
     def measure(self, k: int, x: Array) -> Array:
@@ -105,14 +118,51 @@ class _Truth:
         C = self._plant.C
         return (x if C is None else C @ x) + self._n(k, x)
 
+    def d(self, x: Array, u: Array) -> Array:
+        """The unknown terms."""
+        if self._d_takes_input:
+            return as_vector("d(x, u)", self._d(x.copy(), u.copy()), self._plant.n_terms)
+        return as_vector("d(x)", self._d(x.copy()), self._plant.n_terms)
+
     def advance(self, k: int, x: Array, u: Array) -> Array:
         """x⁺ = A x + B u + G d(x, u) + w"""
         plant = self._plant
-        if self._d_takes_input:
-            d = as_vector("d(x, u)", self._d(x.copy(), u.copy()), plant.n_terms)
-        else:
-            d = as_vector("d(x)", self._d(x.copy()), plant.n_terms)
-        return as_vector("The simulated state", plant.A @ x + plant.B @ u + plant.G @ d + self._w(k, x))
+        d = self.d(x, u)
+        return as_vector("The simulated state", plant.A @ x + plant.B @ u + plant.G @ d + self.w(k, x))
+
+
+class _Integrator:
+    """The path of an ODE over one step, by the exponential Runge–Kutta method of second order.
+
+    Its substeps are fixed, since an adaptive method stalls where d jumps, as dry friction does.
+    """
+
+    def __init__(self, plant: Plant, truth: _Truth, substeps: int) -> None:
+        assert plant.continuous is not None and plant.step is not None
+        check_limit("substeps", substeps, MAX_STEPS, "Use fewer.")
+        A, self._B, G = plant.continuous
+        n, p = G.shape
+        width = plant.step / substeps
+        self._step = plant.step
+        self._truth = truth
+        self._substeps = substeps
+        self._transition, self._held = held_forms(A, np.eye(n), width)
+        self._held_term = self._held @ G
+        # With d as a further state, a held rate of 1 / width makes it rise from 0 to 1.
+        with_d = np.block([[A, G], [np.zeros((p, n + p))]])
+        self._rising_term = held_forms(with_d, np.eye(n + p)[:, n:] / width, width)[1][:n]
+
+    def path(self, k: int, x: Array, u: Array) -> Array:
+        """The state after each substep."""
+        forced = self._held @ (self._B @ u + self._truth.w(k, x) / self._step)
+        path = np.empty((self._substeps, len(x)))
+        for row in path:
+            d = self._truth.d(x, u)
+            guess = self._transition @ x + forced + self._held_term @ d
+            x = row[:] = as_vector(
+                "The simulated state", guess + self._rising_term @ (self._truth.d(guess, u) - d)
+            )
+        return path
 
 
 class _Driver:
@@ -153,6 +203,12 @@ class _Record:
         self.outputs = np.empty((steps, plant.n_outputs))
         self.states = np.empty((steps + 1, plant.n_states))
         self.states[0] = x0
+        self._path_margin = np.inf
+
+    def add_path(self, k: int, path: Array) -> None:
+        """Take the states within step k, which end at the next sample."""
+        self.states[k + 1] = path[-1]
+        self._path_margin = min(self._path_margin, margin(self._plant.states, path))
 
     def acting_input(self, k: int) -> Array:
         """The input that moves the plant at step k."""
@@ -163,7 +219,7 @@ class _Record:
         plant = self._plant
         states = self.states[: done + 1]
         inputs = self.inputs[:done]
-        margins = [margin(plant.states, states), margin(plant.inputs, inputs)]
+        margins = [margin(plant.states, states), margin(plant.inputs, inputs), self._path_margin]
         if plant.input_rates is not None:
             changes = np.diff(self._all_inputs[self._before - 1 : self._before + done], axis=0)
             margins.append(margin(plant.input_rates, changes))

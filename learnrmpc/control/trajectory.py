@@ -24,7 +24,7 @@ class Trajectory:
         As the controller returned them. Each acts `plant.delay` steps later.
     margin : float
         The smallest distance of a state, an input or an input's change from its constraints. It is
-        negative if one was broken.
+        negative if one was broken. For a plant with `ode`, it covers the path between the samples too.
     plans : tuple of Plan
         One per step, or none if the controller is a plain function.
     outputs : ndarray of shape (steps, outputs)

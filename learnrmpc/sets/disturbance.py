@@ -16,8 +16,9 @@ from learnrmpc._checks import Array, Immutable, as_array, as_count, as_number, a
 from learnrmpc.errors import AssumptionWarning, InputError
 from learnrmpc.geometry.polytope import Polytope
 from learnrmpc.limits import MAX_NODES
-from learnrmpc.plant import Plant, check_plant
+from learnrmpc.plant import Plant, check_plant, with_changes
 from learnrmpc.sets.features import as_features, check_cover, cut_to_inputs, feature_bounds, feature_name
+from learnrmpc.sets.ode import Derivation, derive
 from learnrmpc.sets.outline import outline
 from learnrmpc.sets.shared_table import SHARED_NODES, SharedGrid, obstacle_to_sharing
 from learnrmpc.sets.term import Term, as_axes, as_indices, check_order, describe_nodes, interpolate, locate
@@ -38,6 +39,9 @@ class DisturbanceSets(Immutable):
     the nodes too. `disturbance_sets` builds such tables from a GP. This constructor puts all terms on
     one grid over the states; `from_terms` gives each its own.
 
+    For a plant with `ode`, the given tables bound d(t) at each instant. The sets are then derived from
+    them, and hold over one whole step of `W.plant`.
+
     Parameters
     ----------
     plant : Plant
@@ -56,12 +60,18 @@ class DisturbanceSets(Immutable):
     ----------
     terms : tuple of Term
         One for each column of G.
+    plant : Plant
+        The plant that these sets belong to. For an ODE it is the one-step plant, with the limits pulled
+        in and more process noise.
+    ode : Derivation or None
+        For an ODE: its `plant`, the `band` that was given, and the `pull_in` of each limit.
     """
 
     plant: Plant
     terms: tuple[Term, ...]
     delta: float
     assumptions: dict[str, Any]
+    ode: Derivation | None = None
     _shared_nodes: int
 
     def __init__(
@@ -135,7 +145,11 @@ class DisturbanceSets(Immutable):
         delta = as_number("delta", delta, minimum=0)
         if delta >= 1:
             raise InputError(f"delta must be below 1, not {delta}.")
+        ode = None
+        if plant.ode:
+            plant, terms, ode = derive(plant, terms)
         vars(self).update(
+            ode=ode,
             plant=plant,
             terms=tuple(terms),
             delta=delta,
@@ -196,9 +210,8 @@ class DisturbanceSets(Immutable):
         """The constant sets that cover every table."""
         lower = [term.lower.min() for term in self.terms]
         upper = [term.upper.max() for term in self.terms]
-        return DisturbanceSets(
-            self.plant, (), (), lower, upper, delta=self.delta, assumptions=self.assumptions
-        )
+        terms = [Term((), (), low, high) for low, high in zip(lower, upper, strict=True)]
+        return with_tables(self, self.plant, terms, self.ode)
 
     def interval(self, x: ArrayLike, u: ArrayLike | None = None) -> tuple[Array, Array]:
         """(lower, upper) bounds on d: of shape (p,) for one point, and (N, p) for N points in rows.
@@ -298,6 +311,62 @@ def _least_over_other_axes(table: Array, given: list[int], places: list[tuple[An
     return least
 
 
+def with_tables(
+    like: DisturbanceSets, plant: Plant, terms: Sequence[Term], ode: Derivation | None
+) -> DisturbanceSets:
+    """Sets with the δ and the assumptions of `like`, from tables that hold over one step of `plant`."""
+    sets = DisturbanceSets.from_terms(
+        plant, terms, like.delta, assumptions=like.assumptions, shared_nodes=like._shared_nodes
+    )
+    vars(sets)["ode"] = ode
+    return sets
+
+
+def one_step_model(plant: Plant, W: DisturbanceSets) -> tuple[Plant, DisturbanceSets]:
+    """The plant and the sets that a controller must use. They are the given ones unless `plant` is an ODE.
+
+    An ODE with other limits than W was derived for gets sets of its own, from the same band.
+    """
+    check_plant(plant)
+    check_type(W)
+    if not plant.ode:
+        return plant, W
+    if W.ode is None:
+        raise InputError(
+            "The plant has ode=True, but W was built for a plant without it, so it does not bound d between "
+            "the samples. Build W for this plant."
+        )
+    theirs = W.ode.plant
+    if plant is theirs:
+        return W.plant, W
+    _check_tables(plant, theirs, W.ode.band)
+    same_model = all(np.array_equal(getattr(plant, name), getattr(theirs, name)) for name in "AB")
+    if not (same_model and _same_limits(plant, theirs)):
+        W = with_tables(W, *derive(plant, W.ode.band))
+    wiring = {name: getattr(plant, name) for name in ("C", "sensor_noise", "delay", "input_rates")}
+    return with_changes(W.plant, **wiring), W
+
+
+def updated_model(plant: Plant, old: DisturbanceSets, new: DisturbanceSets) -> tuple[Plant, DisturbanceSets]:
+    """What a controller that has `one_step_model`'s (plant, old) must use in order to switch to `new`.
+
+    For an ODE, the plant keeps its matrices and the rows of its limits. Its process noise and the limits'
+    right-hand sides change, so the state must be within the new limits at the switch.
+    """
+    check_type(new)
+    if old.ode is None:
+        return plant, new
+    if new.ode is None:
+        raise InputError(
+            "This controller keeps its limits between the samples, but the new W was built for a plant "
+            "without ode=True. Build it for the ODE's plant."
+        )
+    if new.ode.plant is not old.ode.plant or not np.array_equal(new.ode.slope, old.ode.slope):
+        _check_tables(old.ode.plant, new.ode.plant, new.ode.band)
+        new = with_tables(new, *derive(old.ode.plant, new.ode.band, old.ode.slope))
+    return with_changes(plant, states=new.plant.states, process_noise=new.plant.process_noise), new
+
+
 def check_type(W: object) -> None:
     """Refuse anything but `DisturbanceSets`."""
     if not isinstance(W, DisturbanceSets):
@@ -316,25 +385,42 @@ def check_sets(plant: Plant, W: DisturbanceSets) -> None:
     """
     check_plant(plant)
     check_type(W)
-    if not (_same_set(plant.process_noise, W.plant.process_noise) and np.array_equal(plant.G, W.plant.G)):
-        raise InputError("W was built for a plant with another G or process_noise. Build it for this plant.")
-    if W.depends_on_inputs and plant.n_inputs != W.plant.n_inputs:
+    if plant.ode:
+        raise InputError("This function cannot take a plant with ode. Pass W.plant, its one-step plant.")
+    if W.ode is not None and not (_same_limits(plant, W.plant) and np.array_equal(plant.G, W.plant.G)):
         raise InputError(
-            f"W depends on the inputs of a plant that has {W.plant.n_inputs}, but this plant has "
+            "W was derived for an ODE, and holds only with the one-step plant's own model and limits. "
+            "Pass W.plant, or a plant with ode=True."
+        )
+    _check_tables(plant, W.plant, W.terms)
+
+
+def _check_tables(plant: Plant, theirs: Plant, terms: Sequence[Term]) -> None:
+    """`check_sets` for tables that were built for the plant `theirs`."""
+    if not (_same_set(plant.process_noise, theirs.process_noise) and np.array_equal(plant.G, theirs.G)):
+        raise InputError("W was built for a plant with another G or process_noise. Build it for this plant.")
+    on_inputs = any(feature >= theirs.n_states for term in terms for feature in term.features)
+    if on_inputs and plant.n_inputs != theirs.n_inputs:
+        raise InputError(
+            f"W depends on the inputs of a plant that has {theirs.n_inputs}, but this plant has "
             f"{plant.n_inputs}. Build it for this plant."
         )
     lower, upper = feature_bounds(plant)
-    for term in W.terms:
+    for term in terms:
         for feature, axis in zip(term.features, term.axes, strict=True):
             check_cover(plant, feature, axis, lower[feature], upper[feature])
-    changed = [name for name in "AB" if not _same_matrix(getattr(plant, name), getattr(W.plant, name))]
+    changed = [name for name in "AB" if not _same_matrix(getattr(plant, name), getattr(theirs, name))]
     if changed:
         warnings.warn(
             f"W was built for a plant with another {' and '.join(changed)}. d is whatever A x + B u leaves "
             "out, so another model has another d, which W need not bound. Build W for this plant.",
             AssumptionWarning,
-            stacklevel=3,
+            stacklevel=4,
         )
+
+
+def _same_limits(ours: Plant, theirs: Plant) -> bool:
+    return _same_set(ours.states, theirs.states) and _same_set(ours.inputs, theirs.inputs)
 
 
 def _same_matrix(ours: Array, theirs: Array) -> bool:

@@ -42,18 +42,23 @@ def as_features(plant: Plant, features: Sequence[int]) -> tuple[int, ...]:
 
 def cut_to_inputs(plant: Plant, term: Term) -> Term:
     """The term with its input axes cut to the box around U, which they must cover."""
-    if all(feature < plant.n_states for feature in term.features):
+    return cut_to_limits(plant, term, first=plant.n_states)
+
+
+def cut_to_limits(plant: Plant, term: Term, first: int = 0) -> Term:
+    """The term with its axes cut to the box around X × U, which they must cover, from feature `first` on."""
+    if all(feature < first for feature in term.features):
         return term
     lower, upper = feature_bounds(plant)
     axes = []
     for feature, axis in zip(term.features, term.axes, strict=True):
-        if feature < plant.n_states:
+        if feature < first:
             axes.append(axis)
             continue
         check_cover(plant, feature, axis, lower[feature], upper[feature])
         start, end = np.clip([lower[feature], upper[feature]], axis[0], axis[-1])
         nodes = np.unique(np.clip(axis, start, end))
-        axes.append(nodes if len(nodes) > 1 else axis)  # an input with no range cannot make a table
+        axes.append(nodes if len(nodes) > 1 else axis)  # a feature with no range cannot make a table
     return regrid(term, axes)
 
 

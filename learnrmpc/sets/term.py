@@ -121,12 +121,12 @@ def cell_ranges(term: Term, edges: Sequence[Array]) -> tuple[Array, Array]:
     for j, (axis, edge) in enumerate(zip(term.axes, edges, strict=True)):
         first = np.clip(np.searchsorted(axis, edge[:-1], side="right") - 1, 0, len(axis) - 1)
         last = np.clip(np.searchsorted(axis, edge[1:], side="left"), first, len(axis) - 1)
-        lower = _extreme_of_spans(np.minimum, lower, first, last, j)
-        upper = _extreme_of_spans(np.maximum, upper, first, last, j)
+        lower = extreme_of_spans(np.minimum, lower, first, last, j)
+        upper = extreme_of_spans(np.maximum, upper, first, last, j)
     return lower, upper
 
 
-def _extreme_of_spans(extreme: np.ufunc, table: Array, first: Any, last: Any, axis: int) -> Array:
+def extreme_of_spans(extreme: np.ufunc, table: Array, first: Any, last: Any, axis: int) -> Array:
     """The extreme over the nodes first … last, both included, for each such pair."""
     spans = np.column_stack([first, last]).ravel()
     # reduceat gives [first, last) at the even places, and the gaps between the spans at the odd ones.

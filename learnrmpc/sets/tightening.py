@@ -22,10 +22,10 @@ from numpy.typing import ArrayLike
 from learnrmpc._checks import Array, as_count, as_vector, frozen
 from learnrmpc.geometry.polytope import Polytope
 from learnrmpc.limits import MAX_HORIZON, check_limit
-from learnrmpc.plant import Plant, as_gain, check_plant, refuse_keywords
+from learnrmpc.plant import Plant, as_gain, refuse_keywords
 from learnrmpc.sets.allowance import ETA, row_scales
 from learnrmpc.sets.cells import Cells, cover
-from learnrmpc.sets.disturbance import DisturbanceSets, check_sets
+from learnrmpc.sets.disturbance import DisturbanceSets, check_sets, one_step_model
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,8 @@ def tighten(
     Parameters
     ----------
     plant : Plant
-        With no C, sensor_noise, delay or input_rates.
+        With no C, sensor_noise, delay or input_rates. For an ODE, A and B are those of `W.plant`, and
+        Z_0 has its pulled-in limits.
     W : DisturbanceSets
     gain : array_like
         A stabilising K, for u = K x.
@@ -74,7 +75,7 @@ def tighten(
     tuple
         Z, with the polytopes `Z[k].states` and `Z[k].inputs`.
     """
-    check_plant(plant)
+    plant, W = one_step_model(plant, W)
     refuse_keywords(plant, "tighten", "Its sets assume an exact state and a free input. Use TubeMPC.")
     check_sets(plant, W)
     K = as_gain(plant, gain)

@@ -1,39 +1,43 @@
-"""W(x) as JSON data, in format versions 1 and 2. The page "File formats" of the manual specifies both.
+"""W(x) as JSON data, in format versions 1 to 3. The page "File formats" of the manual specifies them.
 
 Version 1 has one table for all terms. Version 2 adds `terms`, with each term's own table, and the
-plant's sensor, delay and input rates. Version 1 is written whenever it loses nothing, so that older
-releases can open the file. They refuse version 2, and so never overlook what it adds.
+plant's sensor, delay and input rates. Version 3 adds `ode`. The oldest version that loses nothing is
+written, so that older releases can open the file. They refuse a newer one, and never overlook what it adds.
 """
 
 from __future__ import annotations
 
 import hashlib
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
-from learnrmpc._checks import as_array
+from learnrmpc._checks import as_array, as_matrix, as_vector, frozen
 from learnrmpc.geometry.polytope import Polytope
 from learnrmpc.plant import Plant
-from learnrmpc.sets.disturbance import DisturbanceSets
+from learnrmpc.sets.disturbance import DisturbanceSets, with_tables
+from learnrmpc.sets.ode import Derivation, derive
 from learnrmpc.sets.term import Term
 
 Document = dict[str, Any]
 
 FORMAT = "learnrmpc.disturbance_sets"
-NEWEST_VERSION = 2
+NEWEST_VERSION = 3
 _TABLE_KEYS = ("features", "axes", "lower", "upper")
 _SETS_OF_VERSION_1 = ("states", "inputs", "process_noise")
 _NEW_SETS = ("sensor_noise", "input_rates")
 _NEW_PLANT_KEYS = ("C", "delay", *_NEW_SETS)
-_AGREEMENT = 1e-9  # of two shared tables from the same terms, as a share of the largest entry
+_ODE_ARRAYS = ("slope", "weights", "pull_in")
+_AGREEMENT = 1e-9  # of two results from the same terms, as a share of the largest entry
 
 
 def to_document(W: DisturbanceSets) -> Document:
     """W in the oldest version that holds all of it."""
     version = 1 if _fits_version_1(W) else 2
+    if W.ode is not None:
+        version = 3
     document = {
         "format": FORMAT,
         "version": version,
@@ -41,8 +45,10 @@ def to_document(W: DisturbanceSets) -> Document:
         "assumptions": W.assumptions,
         "plant": _write_plant(W.plant, version),
     }
-    if version == 2:
+    if version >= 2:
         document["terms"] = [_write_table(term) for term in W.terms]
+    if W.ode is not None:
+        document["ode"] = _write_ode(W.ode)
     if W.has_shared_table:
         document |= _write_table(W)
     document["checksum"] = _checksum(document)
@@ -52,12 +58,18 @@ def to_document(W: DisturbanceSets) -> Document:
 def from_document(document: Document) -> DisturbanceSets:
     """The W of a document whose `version` is known. Damage raises KeyError, TypeError or ValueError."""
     W = _read_version_1(document) if document["version"] == 1 else _read_version_2(document)
+    if document["version"] == 3:
+        W = with_tables(W, W.plant, W.terms, _read_ode(document["ode"]))
+    elif "ode" in document:
+        raise ValueError("""it has the key 'ode', which needs "version": 3""")
     if document["checksum"] not in (None, _checksum(document)):
         raise ValueError(
             'its numbers do not match its checksum; after a deliberate edit, set "checksum" to null'
         )
-    if document["checksum"] is None and document["version"] == 2 and _has_shared_table(document):
+    if document["checksum"] is None and document["version"] >= 2 and _has_shared_table(document):
         _check_shared_table(document, W)
+    if document["checksum"] is None and W.ode is not None:
+        _check_derivation(W, W.ode)
     return W
 
 
@@ -76,11 +88,21 @@ def _write_plant(plant: Plant, version: int) -> Document:
     written: Document = {"step": plant.step}
     written |= {name: getattr(plant, name).tolist() for name in "ABG"}
     written |= {name: _write_set(getattr(plant, name)) for name in _SETS_OF_VERSION_1}
-    if version == 2:
+    if version >= 2:
         written["C"] = None if plant.C is None else plant.C.tolist()
         written["delay"] = plant.delay
         written |= {name: _write_set(getattr(plant, name)) for name in _NEW_SETS}
     return written
+
+
+def _write_ode(ode: Derivation) -> Document:
+    assert ode.plant.continuous is not None
+    matrices = {name: matrix.tolist() for name, matrix in ode.plant.continuous._asdict().items()}
+    return {
+        "plant": _write_plant(ode.plant, 3) | matrices,
+        "band": [_write_table(term) for term in ode.band],
+        **{name: getattr(ode, name).tolist() for name in _ODE_ARRAYS},
+    }
 
 
 def _write_set(polytope: Polytope | None) -> Document | None:
@@ -110,14 +132,7 @@ def _read_version_1(document: Document) -> DisturbanceSets:
 
 
 def _read_version_2(document: Document) -> DisturbanceSets:
-    saved = document["plant"]
-    plant = _read_plant(
-        saved,
-        C=saved["C"],
-        delay=_whole(saved["delay"]),
-        sensor_noise=_read_set(saved, "sensor_noise"),
-        input_rates=_read_set(saved, "input_rates"),
-    )
+    plant = _read_plant(document["plant"], **_read_new_keys(document["plant"]))
     terms = [Term(*_read_table(table)) for table in document["terms"]]
     options = {"assumptions": document["assumptions"]}
     if _has_shared_table(document):
@@ -126,9 +141,26 @@ def _read_version_2(document: Document) -> DisturbanceSets:
     return DisturbanceSets.from_terms(plant, terms, document["delta"], **options)
 
 
-def _read_plant(saved: Document, **keywords: Any) -> Plant:
+def _read_ode(saved: Document) -> Derivation:
+    plant = _read_plant(saved["plant"], Plant.from_continuous, ode=True, **_read_new_keys(saved["plant"]))
+    return Derivation(
+        plant,
+        tuple(Term(*_read_table(table)) for table in saved["band"]),
+        frozen(as_matrix("slope", saved["slope"], plant.n_terms, plant.n_states)),
+        frozen(as_matrix("weights", saved["weights"], plant.n_terms)),
+        frozen(as_vector("pull_in", saved["pull_in"], len(plant.states.b))),
+    )
+
+
+def _read_new_keys(plant: Document) -> Document:
+    return {"C": plant["C"], "delay": _whole(plant["delay"])} | {
+        name: _read_set(plant, name) for name in _NEW_SETS
+    }
+
+
+def _read_plant(saved: Document, build: Callable[..., Plant] = Plant, **keywords: Any) -> Plant:
     sets: Document = {name: _read_set(saved, name) for name in _SETS_OF_VERSION_1}
-    return Plant(saved["A"], saved["B"], saved["G"], **sets, step=saved["step"], **keywords)
+    return build(saved["A"], saved["B"], saved["G"], **sets, step=saved["step"], **keywords)
 
 
 def _read_set(plant: Document, name: str) -> Polytope | None:
@@ -165,8 +197,29 @@ def _check_shared_table(document: Document, W: DisturbanceSets) -> None:
         )
 
 
+def _check_derivation(W: DisturbanceSets, ode: Derivation) -> None:
+    """Refuse an edit of the ODE or of what was derived from it: loading uses both."""
+    plant, terms, _ = derive(ode.plant, ode.band, ode.slope)
+
+    def numbers(plant: Plant, terms: Sequence[Term]) -> list[Any]:
+        sets = [region for name in _SETS_OF_VERSION_1 if (region := getattr(plant, name)) is not None]
+        sides = [side for region in sets for side in (region.A, region.b)]
+        tables = [
+            part for term in terms for part in (np.array(term.features), *term.axes, term.lower, term.upper)
+        ]
+        return [plant.A, plant.B, plant.G, *sides, *tables]
+
+    saved = numbers(W.plant, W.terms)
+    derived = numbers(plant, terms)
+    if len(saved) != len(derived) or not all(map(_agree, saved, derived)):
+        raise ValueError(
+            'its "plant" and "terms" do not follow from its "ode"; to change such a file, load the original '
+            "and build new sets from W.ode.plant and W.ode.band"
+        )
+
+
 def _agree(saved: Any, computed: Any) -> bool:
-    tolerance = _AGREEMENT * np.abs(computed).max()
+    tolerance = _AGREEMENT * np.abs(computed).max(initial=0)
     return saved.shape == computed.shape and np.allclose(saved, computed, rtol=0, atol=tolerance)
 
 
@@ -174,8 +227,8 @@ def _checksum(document: Document) -> str:
     """SHA-256 of the numbers, so that reformatting the file keeps it and a changed digit does not."""
     digest = hashlib.sha256()
     for part in _numbers(document):
-        # Version 2 also counts the shapes, since it has more parts that may be absent.
-        if document["version"] == 2:
+        # Later versions also count the shapes, since they have more parts that may be absent.
+        if document["version"] >= 2:
             digest.update(b"null" if part is None else _as_bytes([np.ndim(part), *np.shape(part)]))
         if part is not None:
             digest.update(_as_bytes(part))
@@ -184,19 +237,29 @@ def _checksum(document: Document) -> str:
 
 def _numbers(document: Document) -> Iterator[Any]:
     """What the checksum covers, in its order."""
-    plant = document["plant"]
+    version = document["version"]
     yield document["delta"]
-    yield from (plant[key] for key in ("step", "A", "B", "G"))
-    sets = list(_SETS_OF_VERSION_1)
+    yield from _plant_numbers(document["plant"], version)
     tables = [document] if _has_shared_table(document) else []
-    if document["version"] == 2:
-        yield from (plant["C"], plant["delay"])
-        sets += _NEW_SETS
+    if version >= 2:
         tables += document["terms"]
-    for name in sets:
-        yield from [None] if plant[name] is None else [plant[name]["A"], plant[name]["b"]]
+    if version >= 3:
+        ode = document["ode"]
+        yield from _plant_numbers(ode["plant"], version)
+        yield from (ode[name] for name in _ODE_ARRAYS)
+        tables += ode["band"]
     for table in tables:
         yield from (table["features"], *table["axes"], table["lower"], table["upper"])
+
+
+def _plant_numbers(plant: Document, version: int) -> Iterator[Any]:
+    yield from (plant[key] for key in ("step", "A", "B", "G"))
+    sets = list(_SETS_OF_VERSION_1)
+    if version >= 2:
+        yield from (plant["C"], plant["delay"])
+        sets += _NEW_SETS
+    for name in sets:
+        yield from [None] if plant[name] is None else [plant[name]["A"], plant[name]["b"]]
 
 
 def _as_bytes(numbers: Any) -> bytes:

@@ -17,6 +17,7 @@ from learnrmpc.interop.casadi import to_casadi as to_casadi  # its path in 0.1
 from learnrmpc.io.files import PathLike, as_path, write_atomically
 from learnrmpc.plant import Plant
 from learnrmpc.sets.disturbance import DisturbanceSets, check_type
+from learnrmpc.sets.ode import Derivation
 from learnrmpc.sets.term import Term
 
 if TYPE_CHECKING:
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
 Variables = dict[str, Any]
 
 VERSION = 2  # version 1 had no variable of this name
+ODE_VERSION = 3
 
 
 def export_sets(
@@ -65,6 +67,8 @@ def export_sets(
         variables |= _table_variables(W, prefix="")
     for number, term in enumerate(W.terms, start=1):
         variables |= _table_variables(term, prefix=f"term_{number}_")
+    if W.ode is not None:
+        variables |= _ode_variables(W.ode)
     if Z is not None:
         variables |= _tightening_variables(Z, plant)
     if gain is not None:
@@ -102,6 +106,15 @@ def _plant_variables(plant: Plant) -> Variables:
     return variables
 
 
+def _ode_variables(ode: Derivation) -> Variables:
+    assert ode.plant.continuous is not None
+    variables = ode.plant.continuous._asdict() | {"states_b": ode.plant.states.b, "slope": ode.slope}
+    variables |= _set_variables("process_noise", ode.plant.process_noise)
+    for number, term in enumerate(ode.band, start=1):
+        variables |= _table_variables(term, prefix=f"term_{number}_")
+    return {"version": ODE_VERSION} | {f"ode_{name}": value for name, value in variables.items()}
+
+
 def _set_variables(name: str, polytope: Polytope | None) -> Variables:
     return {} if polytope is None else {f"{name}_A": polytope.A, f"{name}_b": polytope.b}
 
@@ -121,6 +134,8 @@ def _table_variables(table: Term | DisturbanceSets, prefix: str) -> Variables:
 def _tightening_variables(Z: Sequence[Stage], plant: Plant) -> Variables:
     states = _tightened_bounds(Z, "states", plant.states)
     inputs = _tightened_bounds(Z, "inputs", plant.inputs)
+    if hasattr(Z[0], "limits"):
+        raise InputError("Z is a tube's Plan.tightening, which holds for that plan alone. Use `tighten`.")
     drift = getattr(Z[0], "drift", None)
     if drift is None:
         return {"Z_states_b": states, "Z_inputs_b": inputs}

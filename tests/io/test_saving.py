@@ -73,7 +73,7 @@ def test_another_tool_may_reformat_the_file(tmp_path, encoding):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ('"version": 1', '"version": 3', "version 3, which is newer"),
+        ('"version": 1', '"version": 4', "version 4, which is newer"),
         ('"version": 1', '"version": 2', "'C' is missing"),
         ('"step"', '"delay": 1, "step"', "'delay', which needs"),
         ('"version": 1', '"version": "1"', "whole number"),
@@ -131,7 +131,7 @@ def test_loading_stays_light():
 @pytest.mark.parametrize("name", ["design.npz", "design.mat"])
 def test_an_export_points_to_the_json_file(tmp_path, name):
     lr.export_sets(tmp_path / name, lr.load_disturbance_sets(VERSION_1))
-    with pytest.raises(lr.InputError, match=r"is an export.*W\.json"):
+    with pytest.raises(lr.InputError, match=r"is an export.*W\.save"):
         lr.load_disturbance_sets(tmp_path / name)
 
 

@@ -7,7 +7,7 @@ import re
 import unicodedata
 from collections.abc import Iterable, Sequence
 
-_UNIT = re.compile(r"\s*(\[[^\]]*\]|\([^)]*\))\s*$")
+_BRACKETS = {"]": "[", ")": "("}
 _FILLER = re.compile(r"[\s_\u200b]+|(?<=\w)-(?=\w)")
 _INDEXED = re.compile(r"(.+)\[(\d{1,9})\]")
 _MAX_LISTED = 30  # names in a message
@@ -24,6 +24,16 @@ def _plain(name: str) -> str:
     return _FILLER.sub("", unicodedata.normalize("NFKC", name)).casefold()
 
 
+def _without_unit(name: str) -> str:
+    """The name without the brackets at its end. A pattern would take quadratic time on a long name."""
+    name = name.rstrip()
+    closing = name[-1:]
+    if closing not in _BRACKETS:
+        return name
+    start = name.find(_BRACKETS[closing], name.rfind(closing, 0, -1) + 1)
+    return name if start < 0 else name[:start]
+
+
 def matches(name: str, names: Sequence[str]) -> list[int]:
     """Positions of the closest matches: exact, else up to case and spacing, else up to a unit too.
 
@@ -33,7 +43,7 @@ def matches(name: str, names: Sequence[str]) -> list[int]:
     return (
         [i for i, other in enumerate(names) if other.strip() == name.strip()]
         or [i for i, other in enumerate(names) if _plain(other) == plain]
-        or [i for i, other in enumerate(names) if _plain(_UNIT.sub("", other)) == plain]
+        or [i for i, other in enumerate(names) if _plain(_without_unit(other)) == plain]
     )
 
 

@@ -257,12 +257,16 @@ def test_hdf5_text_objects_and_links_are_not_signals(tmp_path):
         add_matlab(file, "nothing", np.array([0, 0], "u8")).attrs["MATLAB_empty"] = 1
         file["linked"] = h5py.ExternalLink(str(tmp_path / "other.h5"), "/run/table")
         file.create_dataset("outside", (2,), "u1", external=[(str(tmp_path / "other.h5"), 0, 2)])
+        file["by_way_of"] = h5py.SoftLink("/linked")
+        file["group/by_way_of"] = [1.0, 2.0]
+        file["loop"] = h5py.SoftLink("/loop")
         file["circle"] = file["/"]
 
     save_plain_hdf5(tmp_path / "other.h5", FRAME)
     save_v73(path := tmp_path / "log.mat", fill)
     expected = dict.fromkeys(["title", "table", "nothing"], "real numbers")
-    for name, message in (expected | {"linked.t": "no variable", "outside": "another file"}).items():
+    expected |= dict.fromkeys(["outside", "linked", "by_way_of", "loop"], "another file")
+    for name, message in (expected | {"linked.t": "no variable"}).items():
         with pytest.raises(lr.InputError, match=message):
             lr.read_log(path, [name])
 

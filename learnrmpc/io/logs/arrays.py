@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import islice
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,6 +17,15 @@ from learnrmpc.io.logs.table import LogTable
 from learnrmpc.io.names import choices, matches, split_index
 
 FLOAT_BYTES = 8
+_MOST_VARIABLES = 1_000_000  # a few links can give one array countless names
+
+
+class Variable(NamedTuple):
+    """One array of a file."""
+
+    name: str  # in full, as "run.x"
+    field: str  # its name within the innermost struct or group, which may have dots of its own
+    value: Any  # an array, None for what cannot be read, or a function that loads either when it is wanted
 
 
 @dataclass(frozen=True)
@@ -24,64 +34,81 @@ class Variables:
 
     Attributes
     ----------
-    by_name : mapping
-        An array, None for what cannot be read, or a function that loads either when it is wanted.
+    members : list of Variable
     is_table : bool
         Whether the variables are columns, so that they have positions and time runs down their rows.
     remark : str
         Added to the message about a name that is absent or unreadable.
+    notes : list of str
+        For the user. Loading a variable may add one.
     """
 
-    by_name: Mapping[str, Any]
+    members: list[Variable]
     is_table: bool = False
     remark: str = ""
+    notes: list[str] = field(default_factory=list)
 
 
-def flatten(name: str, value: Any) -> Iterator[tuple[str, Any]]:
-    """Each array within nested structs and lists, under a name such as "scope.signals[1].values"."""
+def _leaves(variable: Variable) -> Iterator[Variable]:
+    name, last, value = variable
     if isinstance(value, np.ndarray) and value.dtype.names:
-        value = {field: value[field] for field in value.dtype.names}
+        value = {key: value[key] for key in value.dtype.names}
     if isinstance(value, dict):
-        for field, item in value.items():
-            yield from flatten(f"{name}.{field}" if name else field, item)
+        for key, item in value.items():
+            yield from _leaves(Variable(f"{name}.{key}" if name else key, key, item))
     elif isinstance(value, list) or (isinstance(value, np.ndarray) and value.dtype == object and value.ndim):
         for index, item in enumerate(value):
-            yield from flatten(f"{name}[{index}]", item)
+            yield from _leaves(Variable(f"{name}[{index}]", f"{last}[{index}]", item))
     else:
-        yield name, value
+        yield variable
 
 
-def _matching(name: str, names: list[str]) -> list[int]:
+def flatten(contents: Any) -> list[Variable]:
+    """Each array within nested structs and lists, under a name such as "scope.signals[1].values"."""
+    variables = list(islice(_leaves(Variable("", "", contents)), _MOST_VARIABLES + 1))
+    if len(variables) > _MOST_VARIABLES:
+        raise ValueError(f"it names more than {_MOST_VARIABLES:,} arrays")
+    return variables
+
+
+def _matching(name: str, members: list[Variable]) -> list[Variable]:
     """By the whole name, or else by the last field. A struct array of one has lost its index."""
-    fields = [other.rpartition(".")[2] for other in names]
-    by_field = matches(name, fields)
-    outside_lists = [i for i in by_field if "[" not in names[i]]
-    return matches(name, names) or outside_lists or by_field or matches(name.replace("[0].", "."), names)
+    names = [member.name for member in members]
+    by_field = matches(name, [member.field for member in members])
+    outside_lists = [i for i in by_field if "[" not in names[i].removesuffix(members[i].field)]
+    respelled = name.replace("[0].", ".").strip("/").replace("/", ".")
+    found = [
+        members[i] for i in matches(name, names) or outside_lists or by_field or matches(respelled, names)
+    ]
+    # Links give one array several names, and then they share its loader.
+    is_one_array = all(callable(member.value) and member.value is found[0].value for member in found)
+    return found[:1] if is_one_array else found
 
 
-def _locate(path: Path, variables: Variables, column: str | int) -> tuple[str, int | None]:
+def _locate(path: Path, variables: Variables, column: str | int) -> tuple[Variable, int | None]:
     """The variable that a column is in, and the signal's index if one is given."""
-    names = list(variables.by_name)
+    members = variables.members
+    names = [member.name for member in members]
     if isinstance(column, int):
         if variables.is_table and column < len(names):
-            return names[column], None
+            return members[column], None
         if variables.is_table:
             raise InputError(f"{path} has no column {column} (counting from 0). {choices('', names)}")
         if len(names) != 1:
             raise InputError(f"{path}: name the variable, as in 'x[{column}]'. {choices('', names)}")
-        return names[0], column
+        return members[0], column
     name, index = (column, None) if column in names else split_index(column)
-    found = _matching(name, names)
+    found = _matching(name, members)
     if not found:
         raise InputError(f"{path} has no variable {name!r}. {choices(name, names)}{variables.remark}")
     if len(found) > 1:
-        raise InputError(f"{path}: {names[found[0]]!r} and {names[found[1]]!r} both match {name!r}.")
-    return names[found[0]], index
+        raise InputError(f"{path}: {found[0].name!r} and {found[1].name!r} both match {name!r}.")
+    return found[0], index
 
 
-def _as_matrix(path: Path, variables: Variables, name: str) -> Any:
+def _as_matrix(path: Path, variables: Variables, variable: Variable) -> Any:
     """A variable with one row for each time."""
-    stored = variables.by_name[name]
+    name, _, stored = variable
     value = np.asarray(stored() if callable(stored) else stored)
     if not variables.is_table:
         value = np.atleast_1d(np.squeeze(value))
@@ -100,8 +127,9 @@ def _as_matrix(path: Path, variables: Variables, name: str) -> Any:
 
 
 def _signal(path: Path, variables: Variables, column: str | int) -> Array:
-    name, index = _locate(path, variables, column)
-    matrix = _as_matrix(path, variables, name)
+    variable, index = _locate(path, variables, column)
+    name = variable.name
+    matrix = _as_matrix(path, variables, variable)
     count = matrix.shape[1]
     if index is None and count == 1:
         index = 0
@@ -109,7 +137,7 @@ def _signal(path: Path, variables: Variables, column: str | int) -> Array:
         raise InputError(
             f"{path}: {name!r} has shape {matrix.shape}. Ask for '{name}[0]' to '{name}[{count - 1}]'."
         )
-    signal = matrix[:, index].astype(float)
+    signal = matrix[:, index].astype(float, copy=False)
     if np.isinf(signal).any():
         raise InputError(f"{path}: {column!r} is infinite in row {np.isinf(signal).argmax() + 1}.")
     return signal
@@ -117,13 +145,16 @@ def _signal(path: Path, variables: Variables, column: str | int) -> Array:
 
 def pick_signals(path: Path, variables: Variables, columns: Sequence[str | int]) -> LogTable:
     """The wanted signals, side by side."""
-    signals = []
-    for column in columns:
-        signals.append(_signal(path, variables, column))
-        check_size(path, FLOAT_BYTES * sum(map(len, signals)))
-    if len({len(signal) for signal in signals}) > 1:
-        lengths = ", ".join(
-            f"{name!r} has {len(signal)}" for name, signal in zip(columns, signals, strict=True)
-        )
-        raise InputError(f"{path}: the variables must have equally many rows, but {lengths}.")
-    return LogTable.of_array(path, np.column_stack(signals))
+    values = np.empty((0, 0))
+    for j, column in enumerate(columns):
+        signal = _signal(path, variables, column)
+        if j == 0:
+            check_size(path, FLOAT_BYTES * len(signal) * len(columns))
+            values = np.empty((len(signal), len(columns)))
+        if len(signal) != len(values):
+            raise InputError(
+                f"{path}: the variables must have equally many rows, but {columns[0]!r} has {len(values)}, "
+                f"{column!r} has {len(signal)}."
+            )
+        values[:, j] = signal
+    return replace(LogTable.of_array(path, values), notes=tuple(dict.fromkeys(variables.notes)))

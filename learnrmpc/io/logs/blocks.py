@@ -6,7 +6,7 @@ It never decides anything. On the least doubt it declines, and the block is read
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from learnrmpc._checks import Array
 from learnrmpc.io.logs.kinds import RowJudge
 from learnrmpc.io.logs.layout import Layout
-from learnrmpc.io.logs.lines import split
+from learnrmpc.io.logs.lines import is_blank, split
 from learnrmpc.io.logs.parsers import Columns, parsers_for
 from learnrmpc.io.logs.values import Notation
 
@@ -34,12 +34,13 @@ class Block(NamedTuple):
     lines: NDArray[np.int64] | None = None  # of each row of values
 
 
-def _cut(text: str, start: int, size: int) -> Iterator[str]:
-    while start < len(text):
-        end = text.find("\n", start + size) + 1 or len(text)
-        piece = text[start:end]
-        yield piece if piece.endswith("\n") else piece + "\n"
-        start = end
+def _cut(pieces: Iterable[str], size: int) -> Iterator[str]:
+    for text in pieces:
+        start = 0
+        while start < len(text):
+            end = text.find("\n", start + size) + 1 or len(text)
+            yield text[start:end]
+            start = end
 
 
 class BlockReader:
@@ -52,12 +53,14 @@ class BlockReader:
         self._mark = notation.fraction_mark(layout.separator)
         self._parsers = parsers_for(characters)
 
-    def blocks(self, text: str, start: int, first_line: int, level: int = 0) -> Iterator[Block]:
-        """The text from the character `start` on, which opens the line `first_line`."""
-        for piece in _cut(text, start, BLOCK_SIZES[level]):
-            block = self.read(Block(piece, first_line, piece.count("\n")))
-            if block.values is None and level + 1 < len(BLOCK_SIZES):
-                yield from self.blocks(piece, 0, first_line, level + 1)
+    def blocks(self, pieces: Iterable[str], first_line: int, level: int = 0) -> Iterator[Block]:
+        """Pieces of whole lines, of which the first opens the line `first_line`."""
+        for piece in _cut(pieces, BLOCK_SIZES[level]):
+            block = Block(piece, first_line, piece.count("\n"))
+            if is_blank(piece, self._separator):
+                yield block
+            elif (block := self.read(block)).values is None and level + 1 < len(BLOCK_SIZES):
+                yield from self.blocks([piece], first_line, level + 1)
             else:
                 yield block
             first_line += block.line_count

@@ -58,8 +58,9 @@ class RowJudge:
         preamble = [split(line, separator) for line in head[: layout.first] if not is_comment(line)]
         self.settings = {cells[0].strip() for cells in preamble if is_data(cells) and is_word(cells[0])}
         self._statistic = re.compile(_any_of(_STATISTICS, separator), re.IGNORECASE)
-        cell_start = r"\s" if separator == " " else re.escape(separator)
-        self._later_statistic = re.compile(rf'{cell_start}[ "]*(?:{"|".join(_STATISTICS)})\b', re.IGNORECASE)
+        # Only the last of a run of spaces starts a cell, or the search would take quadratic time.
+        cell_start = r'\s"?' if separator == " " else f'{re.escape(separator)}[ "]*'
+        self._later_statistic = re.compile(rf"{cell_start}(?:{'|'.join(_STATISTICS)})\b", re.IGNORECASE)
         label = _any_of([*_STATISTICS, *sorted(self.settings)], separator)
         self._label = re.compile(label, re.IGNORECASE)
         self._comment_or_label = re.compile(rf"\n(?:{COMMENT_START}|{label})", re.IGNORECASE)
@@ -106,7 +107,7 @@ class RowJudge:
             return self._kind_by_later_cells(line, cells)
         if not filled_width(cells):
             return RowKind.BLANK
-        names = self._layout.names
+        names = self._layout.header
         readings = header_readings(line, self._layout.separator) if names else []
         if names in readings:
             return RowKind.HEADER

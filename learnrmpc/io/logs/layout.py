@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from learnrmpc.errors import InputError
@@ -13,6 +13,7 @@ from learnrmpc.io.logs.source import LogSource, quoted
 from learnrmpc.io.names import choices, matches, split_index
 
 _LINES_BELOW = 3  # within which numbers follow a header
+_LONGEST_SYMBOL = 3  # a name up to this length, such as "V" or "rpm", may be a unit below the header
 
 
 @dataclass(frozen=True)
@@ -21,6 +22,7 @@ class Layout:
 
     separator: str
     names: list[str]  # empty if there is no header
+    header: list[str]  # the cells of its first line, by which it is known when it comes again
     positions: list[int]
     entries: list[int | None]  # for each position, the wanted entry if its cells hold lists
     first: int  # the first line that may be data
@@ -31,7 +33,8 @@ class Layout:
 class _Header:
     line: int
     separator: str
-    names: list[str]
+    names: list[str]  # one for each column
+    written: list[str]
     first: int
     fits: bool  # the first row of data has as many cells
 
@@ -52,11 +55,12 @@ class _Resemblance(NamedTuple):
     cells: int
 
 
-def _first_data(lines: Sequence[str], start: int, separator: str) -> int | None:
-    for i in range(start, len(lines)):
-        if not is_comment(lines[i]) and is_data(split(lines[i], separator)):
-            return i
-    return None
+def _first_data(lines: Sequence[str], start: int, separator: str, known: dict[str, int]) -> int | None:
+    """`known` keeps each separator's last answer, so that a growing `start` looks at no line twice."""
+    if known.get(separator, -1) < start:
+        filled = (i for i in range(start, len(lines)) if not is_comment(lines[i]))
+        known[separator] = next((i for i in filled if is_data(split(lines[i], separator))), len(lines))
+    return known[separator] if known[separator] < len(lines) else None
 
 
 def _find(column: str | int, names: list[str]) -> tuple[list[int], int | None]:
@@ -72,20 +76,42 @@ def _find(column: str | int, names: list[str]) -> tuple[list[int], int | None]:
     return [i for i in matches(name, names) if split_index(names[i].strip())[1] is None], entry
 
 
-def _headers_on(lines: Sequence[str], i: int, columns: Sequence[str | int]) -> Iterator[_Header]:
+def _is_delimited(header: str, row: str) -> bool:
+    """Whether a separator cuts both lines alike, so that a space in the header is part of a name."""
+    for separator in SEPARATORS[:-1]:
+        cells = split(row, separator)
+        is_alike = len(cells) == len(split(header, separator)) and filled_width(cells) > 1
+        if is_alike and all(len(cell.split()) <= 1 for cell in cells):
+            return True
+    return False
+
+
+def _leads_with_row_name(header: str, names: list[str], row: str, separator: str) -> bool:
+    """Whether the lines are as R writes them: quoted names, then a quoted row name before bare numbers."""
+    cells = split(row, separator)
+    is_quoted = header.count('"') >= 2 * len(names) and row.startswith('"')
+    return is_quoted and row.count('"') < 2 * len(cells) and filled_width(cells) == len(names) + 1
+
+
+def _headers_on(
+    lines: Sequence[str], i: int, columns: Sequence[str | int], known: dict[str, int]
+) -> Iterator[_Header]:
     """Each reading of line `i` that has all the columns, and data below it."""
     for separator in SEPARATORS:
         for names in header_readings(lines[i], separator):
             if not all(_find(column, names)[0] for column in columns):
                 continue
-            first = _first_data(lines, i + 1, separator)
-            if first is None:
+            first = _first_data(lines, i + 1, separator, known)
+            if first is None or (separator == " " and _is_delimited(lines[i], lines[first])):
+                continue
+            if _leads_with_row_name(lines[i], names, lines[first], separator):
+                yield _Header(i, separator, ["", *names], names, first, fits=True)
                 continue
             row = split(lines[first], separator)
             fits = filled_width(row) <= len(names) and filled_width(names) <= len(row)
             # One cell alone says nothing of the separator; white space is the strictest reading.
             fits &= len(names) > 1 or separator == " "
-            yield _Header(i, separator, names, first, fits)
+            yield _Header(i, separator, names, names, first, fits)
 
 
 def _not_found(source: LogSource, lines: Sequence[str], wanted: list[str]) -> InputError:
@@ -94,11 +120,14 @@ def _not_found(source: LogSource, lines: Sequence[str], wanted: list[str]) -> In
     place = ""
     header: list[str] = []
     for i, line in enumerate(lines):
+        following = lines[i + 1 : i + 1 + _LINES_BELOW]
         for separator in SEPARATORS:
+            if separator == " " and any(_is_delimited(line, other) for other in following):
+                continue
             names = header_readings(line, separator)[0]
             if not filled_width(names) or any(map(is_number, names)):
                 continue
-            below = [split(other, separator) for other in lines[i + 1 : i + 1 + _LINES_BELOW]]
+            below = [split(other, separator) for other in following]
             resemblance = _Resemblance(
                 wanted_names=sum(bool(_find(name, names)[0]) for name in wanted),
                 numbers_follow=any(len(cells) == len(names) and mostly_numbers(cells) for cells in below),
@@ -121,6 +150,13 @@ def _not_found(source: LogSource, lines: Sequence[str], wanted: list[str]) -> In
 
 def _note_skipped(source: LogSource, lines: Sequence[str], header: _Header) -> None:
     """Tell of the lines before the data that are more like data than like a title or units."""
+    row_name = split(lines[header.first], header.separator)[0]
+    if len(header.names) > len(header.written) and not row_name.isdecimal():
+        source.note(
+            header.first + 1,
+            f"the header has a name too few, so {quoted(row_name)} was taken for a row name, as R writes "
+            "them. If it is the last column that has no name, give it one.",
+        )
     for i, line in enumerate(lines[: header.first]):
         cells = split(line, header.separator)
         if i == header.line or is_comment(line) or filled_width(cells) != filled_width(header.names):
@@ -131,15 +167,44 @@ def _note_skipped(source: LogSource, lines: Sequence[str], header: _Header) -> N
             source.note(i + 1, f"{quoted(line)} holds no number, and was set aside.")
 
 
-def layout_by_name(source: LogSource, lines: Sequence[str], columns: Sequence[str | int]) -> Layout:
-    """The layout of a file that starts with `lines`, where at least one of `columns` is a name."""
+def _best_header(lines: Sequence[str], columns: Sequence[str | int]) -> _Header | None:
     best = None
+    first_data: dict[str, int] = {}
     for i, line in enumerate(lines):
         if best and best.fits and i >= best.first and mostly_numbers(split(line, best.separator)):
             break
-        for header in _headers_on(lines, i, columns):
+        for header in _headers_on(lines, i, columns, first_data):
             if best is None or header.beats(best):
                 best = header
+    return best
+
+
+def _stacked_header(lines: Sequence[str], columns: Sequence[str | int]) -> _Header | None:
+    """A header of several lines, with each wanted name on one of them."""
+    found = {}
+    for column in columns:
+        if isinstance(column, str):
+            header = _best_header(lines, [column])
+            if header is None or not header.fits:
+                return None
+            found[column] = header
+    top = min(found.values(), key=lambda header: header.line)
+    stacked: dict[int, str] = {}
+    for column, header in found.items():
+        if (header.separator, header.first) != (top.separator, top.first):
+            return None
+        if not _find(column, top.names)[0]:
+            if len(column) <= _LONGEST_SYMBOL:
+                return None
+            stacked |= {j: header.names[j] for j in _find(column, header.names)[0]}
+    names = [stacked.get(j, name) for j, name in enumerate(top.names)]
+    has_all = all(_find(column, names)[0] for column in columns)
+    return replace(top, names=names) if has_all else None
+
+
+def layout_by_name(source: LogSource, lines: Sequence[str], columns: Sequence[str | int]) -> Layout:
+    """The layout of a file that starts with `lines`, where at least one of `columns` is a name."""
+    best = _best_header(lines, columns) or _stacked_header(lines, columns)
     if best is None:
         raise _not_found(source, lines, [column for column in columns if isinstance(column, str)])
     positions = []
@@ -154,4 +219,4 @@ def layout_by_name(source: LogSource, lines: Sequence[str], columns: Sequence[st
         positions.append(found[0])
         entries.append(entry)
     _note_skipped(source, lines, best)
-    return Layout(best.separator, best.names, positions, entries, best.first, len(best.names))
+    return Layout(best.separator, best.names, best.written, positions, entries, best.first, len(best.names))

@@ -4,19 +4,45 @@ from __future__ import annotations
 
 import csv
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 SEPARATORS = ("\t", ";", ",", "|", " ")  # " " stands for any run of white space
 COMMENT_START = r"[^\S\n]*(?:#(?!N/A|[A-Z/0]+[!?])|%|//)"
 _COMMENT = re.compile(COMMENT_START)
-_LINE = re.compile(r".*\n|.+")
 _WORD = re.compile(r'"([^"]*)"|(\S+)')
-_NAME = re.compile(r'"([^"]*)"|(\S+(?:\s+[\[(][^\])]*[\])])?)')  # keeps "time [s]" in one piece
+_NAME = re.compile(r'"([^"]*)"|(\S+(?:\s+[\[(][^\])]{0,100}[\])])?)')  # keeps "time [s]" in one piece
 
 
-def lines_of(text: str) -> Iterator[str]:
-    """The lines, one at a time, without a second copy of the text."""
-    return (match[0].rstrip("\n") for match in _LINE.finditer(text))
+def after_lines(pieces: Iterable[str], count: int) -> Iterator[str]:
+    """Pieces of whole lines, without the first `count` lines."""
+    for piece in pieces:
+        *dropped, rest = piece.split("\n", count)
+        count -= len(dropped)
+        if rest:
+            yield rest
+
+
+def is_blank(text: str, separator: str) -> bool:
+    """Whether lines hold nothing but white space and separators."""
+    return re.fullmatch(rf"[\s{re.escape(separator)}]*+", text) is not None
+
+
+def filled_lines(piece: str, first_number: int, separator: str) -> Iterator[tuple[int, str]]:
+    """The number and the text of each line that holds anything.
+
+    Of successive blank lines, which may be millions, only the first row of empty cells is given.
+    """
+    number = first_number
+    for match in re.finditer(rf"([\s{re.escape(separator)}]*\n)|(.*)\n", piece):
+        blanks, line = match.groups()
+        if blanks is None:
+            yield number, line
+            number += 1
+            continue
+        if separator != " " and separator in blanks:
+            start = blanks.rfind("\n", 0, blanks.index(separator)) + 1
+            yield number + blanks.count("\n", 0, start), blanks[start : blanks.index("\n", start)]
+        number += blanks.count("\n")
 
 
 def split(line: str, separator: str) -> list[str]:

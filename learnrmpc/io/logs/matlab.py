@@ -9,10 +9,12 @@ import warnings
 import zlib
 from contextlib import suppress
 from pathlib import Path
+from typing import IO
 
 from learnrmpc.errors import InputError
 from learnrmpc.io.files import check_size
 from learnrmpc.io.logs.arrays import Variables, flatten
+from learnrmpc.io.logs.formats import whole
 
 OBJECTS_REMARK = (
     " The file holds objects, such as tables, strings or timeseries, that only MATLAB reads. Save the "
@@ -42,10 +44,11 @@ def _check_unpacked_size(path: Path, data: bytes) -> None:
                 check_size(path, total)
 
 
-def load_mat(path: Path, data: bytes) -> Variables:
+def load_mat(path: Path, file: IO[bytes]) -> Variables:
     """Every array of a file, with those in structs and cells."""
     from scipy.io import loadmat, matlab, whosmat
 
+    data = whole(file)
     if data.startswith(b"Octave-1-"):
         raise InputError(f"{path} is in Octave's own binary format. Save it again with the option -v7.")
     if matlab.matfile_version(io.BytesIO(data))[0] == _VERSION_5:
@@ -60,8 +63,7 @@ def load_mat(path: Path, data: bytes) -> Variables:
         for name, value in loaded.items()
         if not name.startswith("__") and not isinstance(value, matlab.MatlabOpaque)
     }
-    by_name = dict(flatten("", arrays))
     has_objects = any(isinstance(value, matlab.MatlabOpaque) for value in loaded.values())
     # MATLAB keeps the contents of objects here, also of those within a struct.
     has_objects |= "__function_workspace__" in loaded
-    return Variables(by_name, remark=OBJECTS_REMARK if has_objects else "")
+    return Variables(flatten(arrays), remark=OBJECTS_REMARK if has_objects else "")

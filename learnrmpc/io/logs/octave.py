@@ -10,13 +10,14 @@ import math
 import re
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
 from learnrmpc._checks import Array
 from learnrmpc.io.files import check_size
 from learnrmpc.io.logs.arrays import FLOAT_BYTES, Variables, flatten
+from learnrmpc.io.logs.formats import whole
 
 _START = re.compile(rb"(?:#.*\n)?# name: .*\n# type: ")
 _NAME = re.compile(r"^# name: ", re.MULTILINE)
@@ -68,8 +69,8 @@ def _variable(path: Path, entry: str, following: Iterator[str]) -> tuple[str, An
     return name.strip(), value
 
 
-def load_octave(path: Path, data: bytes) -> Variables:
+def load_octave(path: Path, file: IO[bytes]) -> Variables:
     """Every real array of a file, with those in structs and cells."""
-    entries = iter(_NAME.split(data.decode(errors="replace"))[1:])
+    entries = iter(_NAME.split(whole(file).decode(errors="replace"))[1:])
     variables = dict(_variable(path, entry, entries) for entry in entries)
-    return Variables(dict(flatten("", variables)))
+    return Variables(flatten(variables))

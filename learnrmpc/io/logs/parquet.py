@@ -2,32 +2,58 @@
 
 from __future__ import annotations
 
-import io
+import os
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
 from learnrmpc.errors import InputError
 from learnrmpc.io.files import check_size
-from learnrmpc.io.logs.arrays import FLOAT_BYTES, Variables
-from learnrmpc.io.logs.formats import optional_library
+from learnrmpc.io.logs.arrays import FLOAT_BYTES, Variable, Variables
+from learnrmpc.io.logs.formats import head_of, optional_library
 
-PARQUET_START = b"PAR1"
+_SIGNATURE = b"PAR1"
 _PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 
 
-def _columns(fields: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
-    """The name and the type of each column, with a struct's fields as columns of their own."""
+def is_parquet(file: IO[bytes], suffix: str) -> bool:
+    """Whether the signature is at both ends. A file that was cut short is known by its suffix."""
+    if not head_of(file).startswith(_SIGNATURE):
+        return False
+    file.seek(-len(_SIGNATURE), os.SEEK_END)
+    return suffix == ".parquet" or file.read() == _SIGNATURE
+
+
+def _columns(path: Path, file: Any, fields: Any, prefix: str = "") -> Iterator[Variable]:
+    """Each column, with a struct's fields as columns of their own."""
     from pyarrow import types
 
     for field in fields:
+        name = prefix + field.name
         if types.is_struct(field.type):
-            yield from _columns(field.type, f"{prefix}{field.name}.")
+            yield from _columns(path, file, field.type, f"{name}.")
         else:
-            yield prefix + field.name, field.type
+            yield Variable(name, field.name, partial(_load, path, file, name, field.type))
+
+
+def _range_indexes(path: Path, file: Any) -> Iterator[Variable]:
+    """pandas keeps an evenly spaced index of integers, such as a time in ms, only in the metadata."""
+
+    def load(values: range) -> Any:
+        check_size(path, FLOAT_BYTES * len(values))
+        return np.arange(values.start, values.stop, values.step)
+
+    for index in (file.schema_arrow.pandas_metadata or {}).get("index_columns", []):
+        if not isinstance(index, dict) or index.get("kind") != "range" or index.get("name") is None:
+            continue
+        name = str(index["name"])
+        values = range(index["start"], index["stop"], index["step"])
+        # Rows that were dropped after pandas wrote them leave the metadata as it was.
+        if name not in file.schema_arrow.names and len(values) == file.metadata.num_rows:
+            yield Variable(name, name, partial(load, values))
 
 
 def _is_list(kind: Any) -> bool:
@@ -98,8 +124,7 @@ def _load(path: Path, file: Any, name: str, kind: Any) -> Any:
     return _matrix(path, name, column) if _is_list(kind) else _floats(column)
 
 
-def load_parquet(path: Path, data: bytes) -> Variables:
+def load_parquet(path: Path, stream: IO[bytes]) -> Variables:
     """The columns of a file. Only the wanted ones are unpacked."""
-    file = optional_library("pyarrow.parquet", "parquet", path).ParquetFile(io.BytesIO(data))
-    columns = {name: partial(_load, path, file, name, kind) for name, kind in _columns(file.schema_arrow)}
-    return Variables(columns, is_table=True)
+    file = optional_library("pyarrow.parquet", "parquet", path).ParquetFile(stream)
+    return Variables([*_columns(path, file, file.schema_arrow), *_range_indexes(path, file)], is_table=True)

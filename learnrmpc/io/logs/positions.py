@@ -120,7 +120,10 @@ def layout_by_position(source: LogSource, lines: Sequence[str], columns: list[in
     """The layout of a file that starts with `lines`, and may or may not have a header."""
     found = _clear_row(lines, columns)
     if found is None:
-        raise InputError(f"{source} has no row of numbers with a column {max(columns)} (counting from 0).")
+        raise InputError(
+            f"{source} has no row of numbers with a column {max(columns)} (counting from 0) in its first "
+            f"{len(lines)} {source.unit}s."
+        )
     clear, separator = found
     first = _first_row(source, lines, clear, separator, columns)
     below_a_header = first > 0 and len(split(lines[first - 1], separator)) == len(
@@ -129,4 +132,4 @@ def layout_by_position(source: LogSource, lines: Sequence[str], columns: list[in
     if not below_a_header and _is_numbering(source, lines, first, separator):
         first += 1
     width = len(split(lines[clear], separator))
-    return Layout(separator, [], columns, [None] * len(columns), first, width)
+    return Layout(separator, [], [], columns, [None] * len(columns), first, width)

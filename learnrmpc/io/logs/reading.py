@@ -6,18 +6,19 @@ import re
 import warnings
 from collections.abc import Callable, Iterable
 from pathlib import Path
+from typing import IO
 
 from learnrmpc._checks import Array, as_count
 from learnrmpc.errors import InputError
-from learnrmpc.io.files import PathLike, as_path, read_bytes
+from learnrmpc.io.files import PathLike, as_path
 from learnrmpc.io.logs.arrays import Variables, pick_signals
-from learnrmpc.io.logs.formats import parsing, unpacked
+from learnrmpc.io.logs.formats import chunks, head_of, parsing, unpacked
 from learnrmpc.io.logs.hdf5 import is_hdf5, open_hdf5
 from learnrmpc.io.logs.held import Clock, hold
 from learnrmpc.io.logs.matlab import load_mat
 from learnrmpc.io.logs.numpy_files import NPY_START, load_npy, load_npz
 from learnrmpc.io.logs.octave import is_octave_text, load_octave
-from learnrmpc.io.logs.parquet import PARQUET_START, load_parquet
+from learnrmpc.io.logs.parquet import is_parquet, load_parquet
 from learnrmpc.io.logs.sheets import read_workbook
 from learnrmpc.io.logs.table import LogTable
 from learnrmpc.io.logs.text import open_text
@@ -87,24 +88,25 @@ def read_table(
     decimal: str | None = None,
 ) -> LogTable:
     """As `read_log`, with each row's place in the file. The caller must show the table's notes."""
-    file = as_path(path)
+    path = as_path(path)
     wanted = _as_columns("columns", columns)
     if decimal not in (None, ".", ","):
         raise InputError(f"decimal must be '.' or ',', not {decimal!r}.")
-    data, suffix = unpacked(file, read_bytes(file))
-
-    if suffix in (".xls", ".xlsb", ".ods"):
-        raise InputError(f"{file} is a spreadsheet in a format that is not read. Save it as .xlsx or CSV.")
-    if suffix in (".xlsx", ".xlsm"):
-        with parsing(file, suffix):
-            return read_workbook(file, data, wanted, decimal)
-    if is_hdf5(data):
-        with parsing(file, "whole HDF5"), open_hdf5(file, data) as variables:
-            return pick_signals(file, variables, wanted)
-    if load := _array_loader(data, suffix):
-        with parsing(file, suffix or "log"):
-            return pick_signals(file, load(file, data), wanted)
-    return open_text(file, data, wanted, encoding).read(decimal)
+    with unpacked(path) as (file, suffix):
+        if suffix in (".xls", ".xlsb", ".ods"):
+            raise InputError(
+                f"{path} is a spreadsheet in a format that is not read. Save it as .xlsx or CSV."
+            )
+        if suffix in (".xlsx", ".xlsm"):
+            with parsing(path, suffix):
+                return read_workbook(path, file, wanted, decimal)
+        if is_hdf5(head_of(file)):
+            with parsing(path, "whole HDF5"), open_hdf5(path, file) as variables:
+                return pick_signals(path, variables, wanted)
+        if load := _array_loader(file, suffix):
+            with parsing(path, suffix or "log"):
+                return pick_signals(path, load(path, file), wanted)
+        return open_text(path, file, wanted, encoding).read(decimal)
 
 
 def _as_columns(
@@ -120,16 +122,17 @@ def _as_columns(
     ]
 
 
-def _array_loader(data: bytes, suffix: str) -> Callable[[Path, bytes], Variables] | None:
+def _array_loader(file: IO[bytes], suffix: str) -> Callable[[Path, IO[bytes]], Variables] | None:
     """The loader for a file of named arrays, or None for delimited text."""
-    if data.startswith(NPY_START):
+    head = head_of(file)
+    if head.startswith(NPY_START):
         return load_npy
-    if data.startswith(PARQUET_START) and (suffix == ".parquet" or data.endswith(PARQUET_START)):
+    if is_parquet(file, suffix):
         return load_parquet
     if suffix == ".npz":
         return load_npz
-    if suffix == ".mat" and is_octave_text(data):
+    if suffix == ".mat" and is_octave_text(head):
         return load_octave
-    if suffix == ".mat" and not _ONLY_NUMBERS.fullmatch(data):
+    if suffix == ".mat" and not (head and all(map(_ONLY_NUMBERS.fullmatch, chunks(file)))):
         return load_mat
     return None

@@ -1,4 +1,4 @@
-"""Vertices to facets and back. No controller's guarantee rests on this module.
+"""Vertices to facets and back. Neither way loses a part of the set.
 
 Hull algorithms lose facets on badly scaled or flat input. So each set is first made round inside its
 affine hull, which is the smallest point, line, plane and so on that holds it.
@@ -6,6 +6,7 @@ affine hull, which is the smallest point, line, plane and so on that holds it.
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,6 +15,7 @@ from scipy.spatial import KDTree
 
 from learnrmpc._checks import Array
 from learnrmpc.errors import CertificationError
+from learnrmpc.geometry.exact import exact_vertices
 from learnrmpc.geometry.frame import RESOLUTION, Frame
 from learnrmpc.geometry.hull import REMEDY, hull_facets, qhull
 from learnrmpc.geometry.lp import EPS, unit_rows
@@ -21,6 +23,8 @@ from learnrmpc.geometry.lp import EPS, unit_rows
 _FLAT = 1e-8  # a set this thin, relative to its bounding box, has no interior
 _ACROSS_HULL = 10 * _FLAT  # a row with less than this along the affine hull only pins the set to it
 _STRAY = 100 * _FLAT  # how far a computed vertex may lie outside the set
+_MISSED = 1e-9  # the share of the set's size by which it may reach beyond the hull of its vertices
+_TWINS = _MISSED / 4  # vertices this near can always be merged
 _WINDOW = 100  # the half-width of the part of an unbounded set that is looked at, in its frame
 _DOT_ROUNDING = 4 * EPS  # of each addition in a·x, as a share of |a|·|x|
 _CANCELLED = 64 * EPS  # a sum this small, relative to its two parts, is zero
@@ -78,8 +82,61 @@ def extreme_points(points: Array) -> Array:
     return points[qhull(cloud).vertices]
 
 
-def vertices(frame: Frame) -> Array:
-    """The vertices of a bounded set.
+def vertices(A: Array, b: Array, frame: Frame) -> Array:
+    """The vertices of the bounded set A x ≤ b, whose frame is given.
+
+    Floats can lose half of a needle. So their answer counts only if the set's supports confirm it, and
+    exact arithmetic decides otherwise.
+    """
+    with suppress(CertificationError):
+        proposal = _vertices_by_polar(frame)
+        for distance in (_FLAT, _TWINS):
+            points = _without_twins(proposal, distance)
+            if (points @ frame.A.T <= frame.b + _STRAY).all() and _hull_holds_set(points, frame):
+                return frame.centre + frame.scale * points
+    found = exact_vertices(A, b, frame.centre, _WINDOW * frame.scale)
+    points = (found - frame.centre) / frame.scale
+    if not len(points):  # the rows leave a gap within rounding error, which the frame's have closed
+        points = exact_vertices(
+            frame.A, frame.b, 0 * frame.centre, np.full(len(frame.centre), float(_WINDOW))
+        )
+    if not len(points):
+        raise CertificationError(f"The set is too thin to tell whether it is empty. {REMEDY}")
+    return frame.centre + frame.scale * _without_twins(points, _TWINS)
+
+
+def _hull_holds_set(points: Array, frame: Frame) -> bool:
+    """Whether each point of the set is within about `_MISSED` of the hull of `points`; all in the frame.
+
+    Beside a sharp tip, a point can be near every facet and far from the hull. So the set must fit into
+    the hull when that is scaled by 1 + `_MISSED` about its middle, and be as flat where the hull is flat.
+    """
+    middle = points.mean(axis=0)
+    offsets = points - middle
+    axes = np.linalg.svd(offsets, full_matrices=len(points) < len(middle)).Vh
+    spread = np.ptp(offsets @ axes.T, axis=0)
+    is_wide = spread > _MISSED
+    to_round = axes[is_wide] / spread[is_wide, None]
+    normals, heights = hull_facets(offsets @ to_round.T)
+    rows = np.vstack([normals @ to_round, axes[~is_wide], -axes[~is_wide]])
+    allowed = np.concatenate([(1 + _MISSED) * heights, np.full(len(rows) - len(heights), _MISSED)])
+    program = frame.program()
+    return all(
+        -np.inf < program.maximize(row).value - row @ middle <= most
+        for row, most in zip(rows, allowed, strict=True)
+    )
+
+
+def _without_twins(points: Array, distance: float) -> Array:
+    """Rounding splits a vertex at which many facets meet into a tiny cluster. Keep one of each."""
+    is_kept = np.ones(len(points), dtype=bool)
+    for first, second in sorted(KDTree(points).query_pairs(distance)):
+        is_kept[second] &= not is_kept[first]
+    return points[is_kept]
+
+
+def _vertices_by_polar(frame: Frame) -> Array:
+    """A proposal for the vertices, in the frame.
 
     Seen from a point inside, the set is {y : (a_i / room_i)·y ≤ 1}. Its vertices are then the facets of
     the hull of the points a_i / room_i, which is called its polar.
@@ -90,15 +147,11 @@ def vertices(frame: Frame) -> Array:
         along_hull = frame.A @ np.linalg.qr(chords.T).Q
         cuts = np.linalg.norm(along_hull, axis=1) > _ACROSS_HULL
         room = frame.b[cuts] - frame.A[cuts] @ inside
-        if not (room > 0).all():
+        if not (len(room) and room.min() > 0):
             raise CertificationError(f"The set is too thin for its vertices to be found. {REMEDY}")
         normals, offsets = hull_facets(frame.A[cuts] @ chords.T / room[:, None])
         points = inside + normals / offsets[:, None] @ chords
-    if not (points @ frame.A.T <= frame.b + _STRAY).all():
-        raise CertificationError(f"The computed vertices leave the set. {REMEDY}")
-    # Rounding splits a vertex at which many facets meet into a tiny cluster.
-    twins = KDTree(points).query_pairs(_FLAT, output_type="ndarray")[:, 1]
-    return frame.centre + frame.scale * np.delete(points, twins, axis=0)
+    return points
 
 
 def affine_hull(frame: Frame) -> tuple[Array, Array]:

@@ -17,7 +17,7 @@ _ZOOM = 1e-6  # the most that one round of LPs can resolve
 _FAR = 1e4  # HiGHS calls a set unbounded from about 1e6 on
 _ROUNDS = 12  # of zooming
 _SETTLED_DECADES = 2  # zooming ends once no scale changes by this many powers of ten
-_SHIFT_ROUNDING = 2 * EPS  # of b − A·centre, as a share of its parts
+_SHIFT_ROUNDING = 2 * EPS  # of b − A·centre and of the scaled rows, as a share of its parts
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ class Frame:
 
 def frame_at(A: Array, b: Array, centre: Array, scale: Array) -> Frame:
     """The rows A x ≤ b in the given coordinates."""
-    rounding = _SHIFT_ROUNDING * (np.abs(A) @ np.abs(centre) + np.abs(b))
+    rounding = _SHIFT_ROUNDING * (np.abs(A) @ (np.abs(centre) + scale) + np.abs(b))
     return Frame(centre, scale, *unit_rows(A * scale, b - A @ centre + rounding))
 
 

@@ -11,6 +11,8 @@ from learnrmpc._checks import Array
 from learnrmpc.errors import CertificationError
 
 EPS = float(np.finfo(float).eps)
+_REACH = 2.0  # a set of half-width 1 lies within this of each of its points
+_DRIFTED = 1e-13  # a residual of the dual solution that is worth correcting
 _STATUS = highspy.HighsModelStatus
 _DUAL_SIMPLEX = 1  # values of HiGHS's option simplex_strategy
 _PRIMAL_SIMPLEX = 4
@@ -74,9 +76,16 @@ class LinearProgram:
         solution = self._highs.getSolution()
         x = np.array(solution.col_value)
         y = np.maximum(-np.array(solution.row_dual), 0.0)
-        residual = np.abs(c - y @ self.A)
-        value = y @ self.b + residual @ np.maximum(np.abs(x), 1.0)
-        return Optimum(size * float(value), x, y)
+        used = np.flatnonzero(y)
+        A = self.A[used]
+        b = self.b[used]
+        reach = np.maximum(np.abs(x), _REACH)
+        value = _dual_bound(c, A, b, y[used], reach)
+        residual = c - y[used] @ A
+        if np.abs(residual).max() > _DRIFTED:  # over many solves, HiGHS's factors lose digits
+            refined = np.maximum(y[used] + np.linalg.lstsq(A.T, residual)[0], 0.0)
+            value = min(value, _dual_bound(c, A, b, refined, reach))
+        return Optimum(size * value, x, y)
 
     def _run(self) -> highspy.HighsModelStatus:
         # A stale basis can stall one simplex method; the other then starts from scratch.
@@ -91,6 +100,13 @@ class LinearProgram:
             f"A linear program ended with '{self._highs.modelStatusToString(status)}'. "
             "Choose units in which the sets have similar sizes along all axes."
         )
+
+
+def _dual_bound(c: Array, A: Array, b: Array, y: Array, reach: Array) -> float:
+    """A bound on cᵀx for A x ≤ b and |x| ≤ `reach`, from any y ≥ 0."""
+    # At a sharp tip y is huge, and so is the rounding of these sums.
+    rounding = len(y) * EPS * (y @ (np.abs(b) + np.abs(A) @ reach))
+    return float(y @ b + np.abs(c - y @ A) @ reach + rounding)
 
 
 def unit_rows(A: Array, b: Array) -> tuple[Array, Array]:

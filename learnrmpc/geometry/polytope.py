@@ -117,7 +117,11 @@ class Polytope:
         return lower, upper
 
     def vertices(self) -> Array:
-        """One row per vertex, counter-clockwise in the plane. An unbounded set is an error."""
+        """One row per vertex, counter-clockwise in the plane. An unbounded set is an error.
+
+        The hull of the result holds the set, to about 1e-9 of its size. That is checked against `support`.
+        A set that fails the check is worked out exactly, or is a `CertificationError` if it is too large.
+        """
         from learnrmpc.geometry import conversion
 
         if self.is_empty():
@@ -128,7 +132,7 @@ class Polytope:
             sides = [np.unique(pair) for pair in zip(*self._box, strict=True)]
             points = np.stack(np.meshgrid(*sides, indexing="ij"), axis=-1).reshape(-1, self.dim)
         else:
-            points = conversion.vertices(self._solid_frame())
+            points = conversion.vertices(self._A, self._b, self._solid_frame())
         return _counter_clockwise(points) if self.dim == 2 else points
 
     def volume(self) -> float:

@@ -161,6 +161,8 @@ def test_thousands_or_fraction_is_never_guessed(read, cell, point, comma):
     ("content", "message"),
     [
         ("a,b\n1,2\n3,fault\n", "line 3, column 2 ('b'): 'fault' is not"),
+        ("a,b\n1.5,2\n3,(2.5)\n", "minus in front"),
+        ("a,b\n1.5,2\n3,2.5-\n", "minus in front"),
         ("a,b\n1.5,2\n3,1_0\n", "line 3, column 2"),
         ("a,b\n1.5,2\n3,1e999\n", "line 3, column 2"),
         ("a,b\n#DIV/0!,2\n", "line 2, column 1"),

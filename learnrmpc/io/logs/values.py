@@ -13,6 +13,7 @@ from learnrmpc.io.logs.source import LogSource, quoted
 from learnrmpc.io.logs.times import OpenDate, is_day_first, open_date
 
 _LIKE_A_TIME = re.compile(r"\d:\d\d|\d[/.-]\d\d?[/.-]\d")
+_LIKE_A_DEBIT = re.compile(r"\([\d.,]+\)|[\d.,]+-")  # as accounting formats write a negative number
 _TIME_REMEDY = "Write times in seconds, or as 2026-03-01 22:00:00."
 
 
@@ -115,6 +116,8 @@ class CellReader:
             return f"{quoted(cell)} is a list. Ask for '{name}[0]' to '{name}[{len(entries) - 1}]'."
         if _LIKE_A_TIME.search(cell):
             return f"{quoted(cell)} is not a number, or a time in a known form. {_TIME_REMEDY}"
+        if _LIKE_A_DEBIT.fullmatch(cell):
+            return f"{quoted(cell)} is not a plain number. Write a negative one with its minus in front."
         under = f" with the decimal mark {self._notation.mark or '.'!r}" if fits_a_mark else ""
         return f"{quoted(cell)} is not a finite number{under}. Write a missing value as NaN."
 

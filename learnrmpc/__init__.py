@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from learnrmpc.geometry.polytope import Polytope as Polytope
     from learnrmpc.interop.casadi import to_casadi as to_casadi
     from learnrmpc.interop.python_control import to_control_system as to_control_system
+    from learnrmpc.io.controllers import load_controller as load_controller
     from learnrmpc.io.export import export_sets as export_sets
     from learnrmpc.io.logs.reading import read_log as read_log
     from learnrmpc.io.saving import load_disturbance_sets as load_disturbance_sets
@@ -49,6 +50,8 @@ if TYPE_CHECKING:
     from learnrmpc.sets.invariant import minimal_invariant_set as minimal_invariant_set
     from learnrmpc.sets.term import Term as Term
     from learnrmpc.sets.tightening import tighten as tighten
+    from learnrmpc.workflow.api import Design as Design
+    from learnrmpc.workflow.api import Problem as Problem
     from learnrmpc.workflow.findings import Finding as Finding
 
 _MODULES = {
@@ -65,6 +68,7 @@ _MODULES = {
     "InputError": "errors",
     "LearnRMPCError": "errors",
     "coverage_study": "experiments.coverage",
+    "load_controller": "io.controllers",
     "export_sets": "io.export",
     "to_casadi": "interop.casadi",
     "Labels": "learning.labels.transitions",
@@ -91,6 +95,8 @@ _MODULES = {
     "minimal_invariant_set": "sets.invariant",
     "Polytope": "geometry.polytope",
     "tighten": "sets.tightening",
+    "Problem": "workflow.api",
+    "Design": "workflow.api",
     "Finding": "workflow.findings",
 }
 __all__ = sorted(_MODULES)

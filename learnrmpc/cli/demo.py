@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import argparse
 import re
-from pathlib import Path
 from typing import Any
 
 from learnrmpc.errors import InfeasibleError, InputError
@@ -42,11 +41,12 @@ def register(commands: Any) -> None:
 def run(arguments: argparse.Namespace) -> None:
     """Print the summary line by line, so that what was learned shows even if no controller exists."""
     from learnrmpc.experiments import demo
+    from learnrmpc.io.files import output_path
 
     if arguments.controller == "tube" and arguments.backend == "cvxpy":
         raise InputError("--backend cvxpy is for --controller robust. The tube controller always uses daqp.")
     lines = demo.run_demo(
-        Path(arguments.out).expanduser(),
+        output_path(arguments.out),
         demo.DEFAULT_SEED if arguments.seed is None else arguments.seed,
         arguments.bound,
         arguments.controller,

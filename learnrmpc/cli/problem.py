@@ -4,12 +4,11 @@ from __future__ import annotations
 
 import argparse
 import sys
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-_QUIET_SECONDS = 1.0
+from learnrmpc.cli.progress import ProgressDisplay
 
 
 def register(commands: Any) -> None:
@@ -20,7 +19,11 @@ def register(commands: Any) -> None:
         description="Write a commented problem.toml and a simulated log.csv. No file is ever replaced.",
     )
     init.add_argument("folder", nargs="?", default=".", help="where to write (default: here)")
-    init.add_argument("--bare", action="store_true", help="leave out the assumptions, for suggest to fill in")
+    init.add_argument(
+        "--bare",
+        action="store_true",
+        help="write a cart with an encoder, and leave its assumptions for suggest",
+    )
     init.set_defaults(run=run_init)
 
     suggest = commands.add_parser(
@@ -41,7 +44,7 @@ def register(commands: Any) -> None:
     design = commands.add_parser(
         "design",
         help="learn W(x) from a log, design a controller, and write a report",
-        description="Learn, tighten, design and simulate. Write W(x), the sets, the figures and report.html. "
+        description="Learn, design and simulate. Write W(x), the controller, the sets and report.html. "
         "The status is 0, 1 if something could not be certified, or 2 for bad input.",
     )
     design.add_argument("problem", help="the problem file")
@@ -61,28 +64,18 @@ def _quoted(path: Path) -> str:
     return f'"{path}"' if " " in str(path) else str(path)
 
 
-def _warn(warnings: Iterable[str]) -> None:
+def _warn(warnings: Iterable[object]) -> None:
     sys.stdout.flush()  # so that the warnings come last, where they are read
     for warning in warnings:
         print(f"learnrmpc: warning: {warning}", file=sys.stderr)
 
 
-@contextmanager
-def _progress_bar() -> Iterator[Callable[[float], None]]:
-    """Yields a function of the share that is done. Only a terminal gets a bar, and only for a long wait."""
-    from tqdm import tqdm
-
-    shape = "Learning: {percentage:3.0f}%|{bar}| {elapsed}"
-    with tqdm(total=1.0, bar_format=shape, delay=_QUIET_SECONDS, leave=False, disable=None) as bar:
-        yield lambda done: bar.update(min(done, 1.0) - bar.n)
-
-
 def run_init(arguments: argparse.Namespace) -> None:
     """Write the starting point."""
-    from learnrmpc.io.files import as_path
+    from learnrmpc.io.files import output_path
     from learnrmpc.workflow.starter import write_starter
 
-    problem, log = write_starter(as_path(arguments.folder), bare=arguments.bare)
+    problem, log = write_starter(output_path(arguments.folder), bare=arguments.bare)
     following = f"design {_quoted(problem)}"
     if arguments.bare:
         following = f"suggest {_quoted(problem)} --out {_quoted(problem.with_name('filled.toml'))}"
@@ -91,42 +84,38 @@ def run_init(arguments: argparse.Namespace) -> None:
 
 def run_suggest(arguments: argparse.Namespace) -> None:
     """Print proposals as TOML, and with --out fill them into a copy of the file."""
-    from learnrmpc.io.files import as_path
-    from learnrmpc.workflow.problem.reading import read_problem
-    from learnrmpc.workflow.suggest.filling import check_destination, write_filled
-    from learnrmpc.workflow.suggest.printing import as_toml
+    from learnrmpc.io.files import output_path
+    from learnrmpc.workflow.api import Problem
+    from learnrmpc.workflow.suggest.filling import check_destination
 
-    source = read_problem(arguments.problem).path
-    destination = None if arguments.out is None else as_path(arguments.out)
+    problem = Problem.load(arguments.problem)
+    destination = None if arguments.out is None else output_path(arguments.out)
     if destination:
-        check_destination(source, destination)
-    # Only now, so that a mistake in a file is reported without the wait for scikit-learn.
-    from learnrmpc.workflow.suggest.steps import propose
-
-    proposal = propose(source, pasted=destination is None)
-    print(as_toml(proposal))
+        check_destination(problem.path, destination)  # before the wait
+    with ProgressDisplay() as progress:
+        progress("Fitting the tuning part", None)
+        filled = problem.suggest()
+    print(filled.proposals)
     if destination:
-        write_filled(source, destination, proposal.entries)
+        filled.save(destination)
         print(f"\nWrote {destination}. Next: learnrmpc design {_quoted(destination)}")
-    _warn(proposal.warnings)
+    _warn(filled.findings)
 
 
 def run_design(arguments: argparse.Namespace) -> None:
     """Run the whole chain. What was found is written even if a later step fails."""
-    from learnrmpc.io.files import as_path
-    from learnrmpc.workflow.problem.reading import read_problem
+    from learnrmpc.io.files import output_path
+    from learnrmpc.workflow.api import Problem
 
-    problem = read_problem(arguments.problem, controller=arguments.controller)
-    folder = as_path(arguments.out)
-    from learnrmpc.workflow.design import design
-    from learnrmpc.workflow.outputs import check_folder, write_outputs
-    from learnrmpc.workflow.report.summary import findings
-
-    check_folder(problem, folder)
-    with _progress_bar() as progress:
-        result = design(problem, progress=progress)
-    print(*findings(write_outputs(result, folder)), sep="\n")
+    problem = Problem.load(arguments.problem, controller=arguments.controller)
+    folder = output_path(arguments.out)
+    problem.check_folder(folder)  # before the wait
+    with ProgressDisplay() as progress:
+        design = problem.design(progress=progress)
+        progress("Writing the report", None)
+        design.save(folder)
+    print(design)
     print(f"Wrote {folder / 'report.html'}, with the other files beside it.")
-    _warn(result.warnings)
-    if result.failure:
-        raise result.failure
+    _warn(design.warnings)
+    if design.failure:
+        raise design.failure

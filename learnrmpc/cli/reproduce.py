@@ -50,6 +50,7 @@ def run(arguments: argparse.Namespace) -> None:
 
     from learnrmpc.experiments import paper
     from learnrmpc.experiments.reproduce import reproduce
+    from learnrmpc.io.files import output_path
 
     def progress_bar(total: int) -> Any:
         return tqdm(
@@ -58,5 +59,6 @@ def run(arguments: argparse.Namespace) -> None:
 
     functions = paper.FUNCTIONS if arguments.functions is None else arguments.functions
     repetitions = paper.REPETITIONS if arguments.repetitions is None else arguments.repetitions
-    report = reproduce(arguments.out, functions, repetitions, arguments.seed, arguments.jobs, progress_bar)
+    folder = output_path(arguments.out)
+    report = reproduce(folder, functions, repetitions, arguments.seed, arguments.jobs, progress_bar)
     print(f"Wrote {report}, with its CSV files and figures beside it.")

@@ -34,6 +34,15 @@ def as_path(path: PathLike) -> Path:
     return Path(os.path.expanduser(path))
 
 
+def output_path(path: PathLike) -> Path:
+    """A path to write to, in a form whose checks see the file that would really be written.
+
+    "new/../log.csv" does not exist until the folder "new" is made, and then it is the log.
+    """
+    given = as_path(path)
+    return Path(os.path.realpath(given)) if ".." in given.parts else given
+
+
 def check_size(path: Path, size: int) -> None:
     """Refuse a file that holds, or unpacks to, `size` bytes if that is too many."""
     limits.check_limit(f"The size of {path} in bytes", size, limits.MAX_FILE_BYTES, "Split or shorten it.")

@@ -12,11 +12,12 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from learnrmpc.errors import InputError
-from learnrmpc.io.files import make_folder, write_durably
+from learnrmpc.io.files import make_folder, output_path, write_durably
 
 
 def check_replaceable(folder: Path, names: Iterable[str], is_ours: Callable[[Path], bool], work: str) -> None:
     """Refuse a folder in which one of `names` is taken by a file that no earlier `work` wrote."""
+    folder = output_path(folder)
     if any(path.exists() and not path.is_dir() for path in (folder, *folder.parents)):
         raise InputError(f"{folder} cannot be a folder, since a file is in the way. Choose another --out.")
     for name in names:
@@ -36,6 +37,7 @@ def write_folder(folder: Path, contents: Mapping[str, bytes], remove: Iterable[s
     them. The first file of `contents` leaves first and arrives last, so even then it stands only
     beside a whole set, and the earlier files are in a folder named ``.learnrmpc-*``.
     """
+    folder = output_path(folder)
     names = list(dict.fromkeys([*contents, *remove]))
     for name in names:
         if (folder / name).is_dir():

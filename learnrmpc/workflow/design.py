@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import copy
+from collections.abc import Callable
+from dataclasses import replace
+
 from learnrmpc.errors import CertificationError, InfeasibleError, InputError, LearnRMPCError
-from learnrmpc.learning.progress import Progress
 from learnrmpc.workflow.checks.angles import unwrap_hint, wrap_warnings
 from learnrmpc.workflow.checks.fit import Comparison, fit_warnings, refutation, width_warnings
-from learnrmpc.workflow.checks.gaps import gap_warnings
+from learnrmpc.workflow.checks.gaps import gap_warnings, held_out_warnings
 from learnrmpc.workflow.checks.motion import motion_warnings, zone_warnings
 from learnrmpc.workflow.checks.outliers import kick_warnings, outlier_warnings
 from learnrmpc.workflow.checks.reach import (
@@ -20,6 +23,7 @@ from learnrmpc.workflow.checks.reach import (
 from learnrmpc.workflow.checks.residuals import Scatter, residual_warnings
 from learnrmpc.workflow.checks.units import unit_warnings
 from learnrmpc.workflow.checks.unmeasured import unmeasured_warnings
+from learnrmpc.workflow.findings import Finding
 from learnrmpc.workflow.labelling import label_terms
 from learnrmpc.workflow.learn import learn
 from learnrmpc.workflow.loop.controller import build_controller, design_warnings, plan_design
@@ -30,14 +34,22 @@ from learnrmpc.workflow.problem.model import ControllerSettings, ProblemData
 from learnrmpc.workflow.requirements import check_requirements
 from learnrmpc.workflow.result import Result, TermResult
 
+StageProgress = Callable[[str, float | None], object]  # is told a stage, and how much of it is done if known
 
-def _learned(problem: ProblemData, progress: Progress | None) -> Result:
-    messages: list[str] = []
-    with collecting_warnings(problem, messages):
+
+def _learned(problem: ProblemData, progress: StageProgress) -> Result:
+    messages: list[Finding] = []
+    with collecting_warnings(problem, messages, "log-note"):
+        progress("Reading the logs", None)
         parts = read_parts(problem)
-        messages += parts.sources.notes
-        labels = label_terms(problem, parts)
-        W, residuals = learn(problem, parts, labels, progress)
+        messages += parts.sources.set_aside()
+        progress("Working out the labels", None)
+        with parts.sources.noted():
+            labels = label_terms(problem, parts)
+    with collecting_warnings(problem, messages, "learning-note"):
+        progress("Learning W(x)", None)
+        W, residuals = learn(problem, parts, labels, lambda done: progress("Learning W(x)", done))
+    progress("Checking W(x) against the log", None)
     terms = [
         TermResult(
             term=own.term,
@@ -60,7 +72,7 @@ def _check(result: Result) -> None:
     for found in result.terms:
         result.warnings += [
             *fit_warnings(found.comparison, result.parts),
-            *(text + unwrapped for text in reach_warnings(found.term.name, found.reach)),
+            *reach_warnings(found.term.name, found.reach, unwrapped),
             *part_warnings(found.labels, found.reach),
             *residual_warnings(problem, found.labels, found.scatter),
             *unit_warnings(problem, found.comparison),
@@ -73,43 +85,46 @@ def _check(result: Result) -> None:
     result.warnings += motion_warnings(problem, result.parts)
     result.warnings += unmeasured_warnings(problem)
     result.warnings += zone_warnings(problem, result.W)
-    result.warnings += wrap_warnings(problem, result.parts.whole)
+    result.warnings += wrap_warnings(problem, result.parts.whole, result.parts.sources)
     result.warnings += gap_warnings(problem, result.parts)
-    reasons = [
-        reason + tuning_hint(problem, found.labels)
+    result.warnings += held_out_warnings(problem, result.parts)
+    result.refutations = [
+        replace(reason, text=reason.text + tuning_hint(problem, found.labels))
         for found in result.terms
         if (reason := refutation(found.comparison))
     ]
-    if reasons:
-        result.refuted = True
-        raise CertificationError("\n".join(reasons))
+    if result.refutations:
+        raise CertificationError("\n".join(map(str, result.refutations)))
 
 
-def _close_loop(result: Result, settings: ControllerSettings) -> None:
+def _close_loop(result: Result, settings: ControllerSettings, progress: StageProgress) -> None:
     problem = result.problem
+    progress("Designing the controller", None)
     result.control = plan_design(problem, settings)
-    mpc = build_controller(problem.plant, result.W, result.control)
+    mpc = build_controller(problem, result.W, result.control)
     result.warnings += design_warnings(problem, settings, mpc.target)
-    if problem.simulation:
-        result.trial = Trial(problem, problem.simulation, result.W)
-        try:
-            result.trial.run(mpc)
-        finally:
-            result.warnings += result.trial.warnings
+    if not problem.simulation:
+        return
+    progress("Simulating", None)
+    result.trial = Trial(problem, problem.simulation, result.W)
+    try:
+        result.trial.run(copy.deepcopy(mpc))
+    finally:
+        result.warnings += result.trial.warnings
+    if not any(finding.code == "target-moved" for finding in result.warnings):
+        result.warnings += result.trial.shortfall_warnings(settings)
 
 
-def design(problem: ProblemData, progress: Progress | None = None) -> Result:
-    """Run the chain. Once W exists, a step that cannot be certified is recorded, not raised.
-
-    `progress` is called with the share of the learning that is done.
-    """
+def design(problem: ProblemData, progress: StageProgress | None = None) -> Result:
+    """Run the chain. Once W exists, a step that cannot be certified is recorded, not raised."""
+    progress = progress or (lambda stage, done: None)
     check_requirements(problem)
     result = _learned(problem, progress)
     try:
         _check(result)
         if problem.controller:
-            with collecting_warnings(problem, result.warnings):
-                _close_loop(result, problem.controller)
+            with collecting_warnings(problem, result.warnings, "controller-note"):
+                _close_loop(result, problem.controller, progress)
     except InputError as error:
         raise InputError(f"{problem.path}: {error}") from None
     except LearnRMPCError as error:

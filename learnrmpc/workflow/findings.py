@@ -5,6 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 from pathlib import Path
 
+MOST_PLACES = 1000  # of one finding
+
 
 @dataclass(frozen=True)
 class Place:
@@ -35,7 +37,8 @@ class Finding:
     text : str
         What was found and what to do about it. The wording may change.
     places : tuple of Place
-        The files and lines that it is about, the worst first. It is empty if no lines are to blame.
+        The files and lines that it is about, at most 1,000, and the worst first where they differ.
+        It is empty if no lines are to blame.
     """
 
     code: str

@@ -16,6 +16,7 @@ from learnrmpc.learning.labels.prepared import PreparedLog
 from learnrmpc.learning.labels.transitions import check_process_noise, solve_transitions
 from learnrmpc.learning.labels.weighted import WindowLabels
 from learnrmpc.learning.tabulate.disturbance import process_noise_in_labels
+from learnrmpc.plant import has_exact_states
 from learnrmpc.workflow.kernels import range_of
 from learnrmpc.workflow.parts import Parts
 from learnrmpc.workflow.problem.model import ProblemData, Unknown
@@ -125,7 +126,7 @@ def _window_labels(problem: ProblemData, log: PreparedLog) -> list[WindowLabels]
 def label_terms(problem: ProblemData, parts: Parts) -> list[TermLabels]:
     """The labels that the problem's bound takes. It is an error if a part of the log fits no d at all."""
     plant = problem.plant
-    from_windows = problem.bound == "membership"
+    from_windows = problem.bound.takes_windows
     label = _window_labels if from_windows else _point_labels
     by_part = {}
     with parts.sources.blamed():
@@ -147,6 +148,6 @@ def label_terms(problem: ProblemData, parts: Parts) -> list[TermLabels]:
 
 def outside_range_of_G(problem: ProblemData, parts: Parts) -> Array | None:
     """The largest part of x⁺ − A x − B u that no d explains, for each state, if the states are exact."""
-    if not problem.exact_states:
+    if not has_exact_states(problem.plant):
         return None
     return np.abs(solve_transitions(problem.plant, parts.whole).residuals).max(axis=0)

@@ -17,7 +17,7 @@ from learnrmpc.learning.tabulate.disturbance import disturbance_sets
 from learnrmpc.limits import LOW_RANK_SAMPLES
 from learnrmpc.sets.disturbance import DisturbanceSets
 from learnrmpc.workflow.checks.angles import unwrap_hint
-from learnrmpc.workflow.checks.outliers import describe_outliers
+from learnrmpc.workflow.checks.outliers import find_outliers
 from learnrmpc.workflow.checks.reach import tuning_hint
 from learnrmpc.workflow.kernels import kernel_of
 from learnrmpc.workflow.labelling import TermLabels
@@ -59,16 +59,16 @@ def _regressor(problem: ProblemData, term: Unknown) -> BoundedGP:
     del settings["variance"], settings["length_scale"]
     if term.unmodelled and not settings["noise"]:  # the labels scatter all the same, so λ must not vanish
         settings.setdefault("ridge", (term.unmodelled + settings.get("noise_bound", 0)) ** 2)
-    is_random = problem.bound != "membership" or settings["noise"] > 0
+    is_random = problem.bound.is_random(settings["noise"])
     delta = problem.delta / len(problem.terms) if is_random else 0.0
-    return BoundedGP(kernel_of(term), delta=delta, bound=problem.bound, breaks=term.breaks, **settings)
+    return BoundedGP(kernel_of(term), delta=delta, bound=problem.bound_name, breaks=term.breaks, **settings)
 
 
 def _fit(problem: ProblemData, labels: TermLabels) -> BoundedGP:
     term = labels.term
     learning = labels.by_part["learning"]
     gp = _regressor(problem, term)
-    if problem.bound == "membership":
+    if problem.bound.takes_windows:
         return gp.fit(learning)
     kept = np.ones(len(learning), dtype=bool)
     if len(learning) > LOW_RANK_SAMPLES:  # that path leaves out the samples beyond its domain
@@ -131,7 +131,7 @@ def learn(
         suspects = [labels[error.term]] if isinstance(error, LabelConflictError) else labels
         cause += "".join(tuning_hint(problem, own) for own in suspects)
         everywhere = [np.fmax(*own) for own in residuals]  # of each pair, one is NaN
-        hints = map(describe_outliers, labels, everywhere)
-        error.args = (" ".join([cause, *filter(None, hints)]),)
+        hints = [found.text for found in map(find_outliers, labels, everywhere) if found]
+        error.args = (" ".join([cause, *hints]),)
         raise
     return W, residuals

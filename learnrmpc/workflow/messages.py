@@ -7,8 +7,17 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from learnrmpc.workflow.findings import Finding
 from learnrmpc.workflow.problem.formulas import symbols
 from learnrmpc.workflow.problem.model import ProblemData
+
+_ROUNDING = 1e-12
+
+
+def vector(values: list[float]) -> str:
+    """Four digits each, with what is only rounding shown as 0."""
+    floor = _ROUNDING * max(1.0, *map(abs, values))
+    return "(" + ", ".join(f"{value if abs(value) > floor else 0:.4g}" for value in values) + ")"
 
 
 def with_names(problem: ProblemData, message: str) -> str:
@@ -21,8 +30,8 @@ def with_names(problem: ProblemData, message: str) -> str:
 
 
 @contextmanager
-def collecting_warnings(problem: ProblemData, messages: list[str]) -> Iterator[None]:
-    """Append the library's warnings to `messages`, so that the report has them. Others pass as they are.
+def collecting_warnings(problem: ProblemData, findings: list[Finding], code: str) -> Iterator[None]:
+    """Append the library's warnings to `findings`, so that the report has them. Others pass as they are.
 
     Of those that differ only in their numbers, as from step to step of a run, the first is kept.
     """
@@ -39,4 +48,4 @@ def collecting_warnings(problem: ProblemData, messages: list[str]) -> Iterator[N
                 by_wording.setdefault(re.sub(r"[-+.\de]*\d", "", message), message)
             else:
                 warnings.warn_explicit(each.message, each.category, each.filename, each.lineno)
-        messages += by_wording.values()
+        findings += [Finding(code, text) for text in by_wording.values()]

@@ -44,6 +44,7 @@ class Parts:
     sources: Sources
     by_key: dict[str, Part]
     skipped: int  # neighbouring rows of one file that are no transition
+    held_out_start: int  # the row of `sources` at which that part begins, even if it is excluded
 
 
 def _without_glitches(problem: ProblemData, log: LogFile) -> dict[str, Array]:
@@ -95,8 +96,9 @@ def read_whole(problem: ProblemData, files: Sequence[Path]) -> Part:
 
 
 def _read(problem: ProblemData, files: Sequence[Path]) -> tuple[Sources, list[PreparedLog]]:
-    sources = Sources([read_log_file(problem, file) for file in files], problem.path.parent)
-    return sources, [_prepared(problem, sources, file, exclude=True) for file in range(len(files))]
+    sources = Sources([read_log_file(problem, file) for file in files], problem)
+    with sources.noted():
+        return sources, [_prepared(problem, sources, file, exclude=True) for file in range(len(files))]
 
 
 def _split(problem: ProblemData, files: Sequence[Path]) -> Parts:
@@ -109,10 +111,11 @@ def _split(problem: ProblemData, files: Sequence[Path]) -> Parts:
     first = math.ceil(logs.tuning_fraction * len(starts))
     last = len(starts) - math.ceil(logs.held_out_fraction * len(starts))
     if first >= last:
-        raise InputError(
-            f"{problem.path}: log.tuning_fraction and held_out_fraction leave none of the {len(starts)} "
-            "transitions to learn from. Lower them, or log more."
-        )
+        with sources.noted():
+            raise InputError(
+                f"{problem.path}: log.tuning_fraction and held_out_fraction leave none of the {len(starts)} "
+                "transitions to learn from. Lower them, or log more."
+            )
     end_of_own = sum(len(sources.files[file]) for file in own_files)
     boundaries = np.append(starts, end_of_own)[[first, last]]
     learning_start, held_out_start = np.searchsorted(whole.rows, boundaries).tolist()
@@ -123,7 +126,8 @@ def _split(problem: ProblemData, files: Sequence[Path]) -> Parts:
         "held_out": whole.part(held_out_start, len(whole)),
     }
     by_key = {key: Part(log, sources) for key, log in stretches.items()}
-    return Parts(whole, sources, by_key, skipped=sum(log.skipped for log in prepared))
+    skipped = sum(log.skipped for log in prepared)
+    return Parts(whole, sources, by_key, skipped, held_out_start=int(boundaries[1]))
 
 
 def read_parts(problem: ProblemData) -> Parts:

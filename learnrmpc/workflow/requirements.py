@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from learnrmpc.errors import InputError
-from learnrmpc.plant import refuse_keywords
+from learnrmpc.plant import has_exact_states, refuse_keywords
 from learnrmpc.workflow.problem.model import ProblemData
 
 _ASSUMED = ("variance", "length_scale", "rkhs_bound")
 
 
 def _check_assumptions(problem: ProblemData) -> None:
-    is_random = problem.bound != "membership" or problem.zero_mean
+    is_random = problem.bound.is_random(noise=0) or problem.zero_mean
     needed = (*_ASSUMED, "noise") if is_random else _ASSUMED
     for term in problem.terms:
         if missing := [key for key in needed if key not in term.settings]:
@@ -18,9 +18,9 @@ def _check_assumptions(problem: ProblemData) -> None:
                 f"the [[unknown]] {term.name!r} lacks {', '.join(missing)}. "
                 "`learnrmpc suggest` proposes values, and with --out writes them into a copy of this file."
             )
-    if problem.bound != "membership" and not problem.exact_states:
+    if not problem.bound.takes_windows and not has_exact_states(problem.plant):
         raise InputError(
-            f'the bound "{problem.bound}" needs every state, measured exactly. With plant.outputs or '
+            f'the bound "{problem.bound_name}" needs every state, measured exactly. With plant.outputs or '
             'limits.sensor_noise, write bound = "membership" under [learning].'
         )
 

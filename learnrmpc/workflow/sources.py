@@ -6,7 +6,7 @@ import json
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -14,10 +14,11 @@ from numpy.typing import ArrayLike, NDArray
 
 from learnrmpc._checks import Array
 from learnrmpc.errors import InputError
+from learnrmpc.io.logs.held import Clock, hold, unheld_notes
 from learnrmpc.io.logs.reading import read_table
 from learnrmpc.io.logs.table import LogTable
 from learnrmpc.learning.labels.prepared import RowsError, UnexplainedError
-from learnrmpc.workflow.findings import Finding, Place
+from learnrmpc.workflow.findings import MOST_PLACES, Finding, Place
 from learnrmpc.workflow.problem.model import ProblemData
 
 Rows = NDArray[np.intp]
@@ -64,10 +65,24 @@ def _excluded_rows(problem: ProblemData, table: LogTable, file: Path) -> NDArray
     return excluded
 
 
+def _read_columns(problem: ProblemData, file: Path) -> LogTable:
+    """With the held columns filled in, and a note on each input that seems to need that too."""
+    logs = problem.logs
+    (time,) = logs.columns.get("time", [None])
+    (run,) = logs.columns.get("run", [None])
+    unit = logs.step if time is None else logs.time_scale
+    step = problem.plant.step
+    clock = Clock(time, run, step / unit if step and unit else 1.0)
+    columns = [name for names in logs.columns.values() for name in names]
+    table = hold(read_table(file, columns, **logs.reading), columns, logs.held, clock)
+    unheld = [name for name in logs.columns["inputs"] if name not in logs.held]
+    return replace(table, notes=table.notes + unheld_notes(table, columns, unheld, clock))
+
+
 def read_log_file(problem: ProblemData, file: Path) -> LogFile:
     """The columns that the problem names, with the time in the model's unit."""
     logs = problem.logs
-    table = read_table(file, [name for names in logs.columns.values() for name in names], **logs.reading)
+    table = _read_columns(problem, file)
     signals = {}
     start = 0
     for signal, names in logs.columns.items():
@@ -84,14 +99,21 @@ def read_log_file(problem: ProblemData, file: Path) -> LogFile:
 class Sources:
     """Some files, with their rows numbered from 0 through all of them."""
 
-    def __init__(self, files: Sequence[LogFile], folder: Path) -> None:
-        """`folder` is the one that the problem file's paths start from."""
+    def __init__(self, files: Sequence[LogFile], problem: ProblemData) -> None:
         self.files = list(files)
         self.first_rows = np.cumsum([0] + [len(log) for log in files[:-1]])
         self.excluded = np.concatenate([log.excluded for log in files])
         self.runs = np.cumsum(np.concatenate([log.run_starts for log in files]))
         self.notes = tuple(note for log in files for note in log.table.notes)
-        self._folder = folder
+        self._folder = problem.path.parent
+        self._to_learn_from = problem.logs.files
+
+    def set_aside(self) -> list[Finding]:
+        """What the reader of each file took for no data."""
+        tables = [log.table for log in self.files]
+        return [
+            Finding("lines-set-aside", note, (Place(table.path),)) for table in tables for note in table.notes
+        ]
 
     def file_of(self, rows: ArrayLike) -> Rows:
         """The index of the log that holds each row."""
@@ -119,9 +141,9 @@ class Sources:
         return f"{named}; and {more} more" if more > 0 else named
 
     def finding(self, code: str, text: str, stretches: Sequence[Stretch]) -> Finding:
-        """A finding about these stretches, with all their files and lines."""
+        """A finding about these stretches, with their files and lines."""
         places = []
-        for first, last in stretches:
+        for first, last in stretches[:MOST_PLACES]:
             table, start = self._line(first)
             _, end = self._line(last)
             places.append(Place(table.path, start, end))
@@ -130,9 +152,12 @@ class Sources:
     def stretches(self, rows: ArrayLike) -> list[Stretch]:
         """Rows that follow each other in one file, joined, in the order of the log."""
         ordered = np.unique(rows)
+        if not len(ordered):
+            return []
         apart = (np.diff(ordered) > 1) | (np.diff(self.file_of(ordered)) != 0)
-        groups = np.split(ordered, np.flatnonzero(apart) + 1)
-        return [(int(group[0]), int(group[-1])) for group in groups if len(group)]
+        firsts = ordered[np.append(True, apart)]
+        lasts = ordered[np.append(apart, True)]
+        return list(zip(firsts.tolist(), lasts.tolist(), strict=True))
 
     def exclusion(self, rows: ArrayLike) -> str:
         """The line of a problem file that drops these rows."""
@@ -145,16 +170,31 @@ class Sources:
         return f"exclude = [{', '.join(entries)}]"
 
     def remedy(self, stretches: Sequence[Stretch]) -> str:
-        """A sentence on how to drop the stretches, or nothing if they are too many to be glitches."""
+        """A sentence on how to drop the stretches, or nothing if they are too many to be glitches.
+
+        A file that only tests W gets no such offer: dropping what fails a test would hide real motion.
+        """
         if not 0 < len(stretches) <= _MOST_NAMED:
             return ""
+        if any(self._line(first)[0].path not in self._to_learn_from for first, _ in stretches):
+            return ""
         rows = np.concatenate([np.arange(first, last + 1) for first, last in stretches])
-        return f" If the plant never did that, drop the glitch under [log]: {self.exclusion(rows)}"
+        offer = "If the plant never did that, drop the glitch under [log] and run suggest again"
+        return f" {offer}: {self.exclusion(rows)}"
 
     def as_written(self, path: Path) -> str:
         """A log's path as the problem file has it."""
         inside = path.is_relative_to(self._folder)
         return str(path.relative_to(self._folder) if inside else path).replace(os.sep, "/")
+
+    @contextmanager
+    def noted(self) -> Iterator[None]:
+        """Add the reader's notes to a refusal of the log, since they may name its real cause."""
+        try:
+            yield
+        except InputError as error:
+            error.args = (" ".join([str(error), *self.notes]),)
+            raise
 
     @contextmanager
     def blamed(self, file: int = 0) -> Iterator[None]:

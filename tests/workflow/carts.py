@@ -89,6 +89,15 @@ def designed(path):
     return design(read_problem(path))
 
 
+def codes(findings):
+    return [finding.code for finding in findings]
+
+
+def only(findings, code):
+    (found,) = [finding for finding in findings if finding.code == code]
+    return found
+
+
 def advice(message):
     """The entries of the `exclude` that a message proposes."""
     entries = re.findall(r'\{ file = "(.*?)", from = (\d+), to = (\d+) \}', message)

@@ -5,7 +5,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from learnrmpc.cli import main
+from learnrmpc.cli import main, progress
 from learnrmpc.workflow import outputs
 
 
@@ -20,6 +20,11 @@ def cart_log():
         rows.append(f"{k * 0.1:.1f},{x[0]:.6f},{x[1]:.6f},{u:.3f}")
         x = A @ x + B * (u - np.tanh(2 * x[1]) - 0.2 * x[1] + rng.uniform(-0.05, 0.05))
     return "\n".join(rows) + "\n"
+
+
+@pytest.fixture(autouse=True)
+def no_progress_on_a_busy_machine(monkeypatch):
+    monkeypatch.setattr(progress, "PIPE_SECONDS", 3600)
 
 
 @pytest.fixture
@@ -51,6 +56,9 @@ def command(tmp_path, capsys, monkeypatch):
             status = main(["design", str(problem), "--out", str(out), *options])
         printed, file = capsys.readouterr(), out / "summary.json"
         summary = json.loads(file.read_text()) if file.exists() else None
-        return SimpleNamespace(status=status, folder=out, summary=summary, out=printed.out, err=printed.err)
+        codes = summary and [finding["code"] for finding in summary["findings"]]
+        return SimpleNamespace(
+            status=status, folder=out, summary=summary, codes=codes, out=printed.out, err=printed.err
+        )
 
     return run

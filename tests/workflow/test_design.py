@@ -40,7 +40,7 @@ def test_the_command_gives_what_the_library_gives(cart, command):
     gp = lr.BoundedGP(kernel, assumed["rkhs_bound"], assumed["noise"], 1e-3).fit(X, y)
     expected = lr.disturbance_sets(plant, gp, [1], unmodelled=0.05)
     W = lr.load_disturbance_sets(done.folder / "W.json")
-    assert (done.status, done.err, W.delta) == (0, "", 1e-3)
+    assert (done.status, done.codes, W.delta) == (0, ["target-not-reached"], 1e-3)
     assert_allclose([W.lower, W.upper], [expected.lower, expected.upper], atol=1e-4)
 
     mpc = lr.RobustMPC(plant, W, [10, 1], 1, 15, backend="daqp")
@@ -127,7 +127,7 @@ def test_a_held_out_log_can_refute_the_sets(cart, command):
     assert "1 of 200 held-out labels" in done.err
     push(path.with_name("log.csv"), 700, 1)
     done = command(path)
-    assert done.status == 1 and "contradicts W(x)" in done.summary["failure"]
+    assert done.status == 1 and done.codes[0] == "refuted"
     assert sorted(file.name for file in done.folder.iterdir()) == ["report.html", "summary.json"]
     assert "with probability" not in (done.folder / "report.html").read_text(encoding="utf-8")
 
@@ -137,31 +137,35 @@ def test_a_held_out_log_beyond_the_limits_checks_nothing(cart, command):
     path.with_name("fast.csv").write_text("time,position,velocity,force\n0,0,3,0\n0.1,0.3,3,0\n")
     done = command(path)
     assert done.summary["terms"][0]["held_out"]["outside_table"] == 1
-    assert "unchecked" in done.err
+    assert done.codes == ["unchecked-term"]
 
 
 def test_without_a_design_the_sets_are_still_written(cart, command):
     done = command(cart({"[-5], upper = [5]": "[-1], upper = [1]"}), "--controller", "robust", figures=True)
-    assert done.status == 1 and "input constraint force" in done.err
+    assert done.status == 1 and done.codes[0] == "no-controller" and "force" in done.err
     assert sum(row["share"] for row in done.summary["constraints"] if "force" in row["constraint"]) > 1
     saved = np.load(done.folder / "design.npz")
     assert "Z_inputs_b" in saved and "terminal_b" not in saved
 
 
 @pytest.mark.parametrize(
-    ("changes", "status", "words"),
+    ("changes", "status", "expected"),
     [
-        ({TRUTH: '"upper"'}, 0, ""),
-        ({TRUTH: '"upper + 0.01"', "steps = 60": "steps = 3"}, 0, "leaves W(x)"),
-        ({TRUTH: '"30"'}, 1, "leaves W(x)"),
-        ({TRUTH: '"1 / velocity"'}, 2, "simulation.d"),
-        ({"target = [2, 0]": "target = [2, 1]", "steps = 60": "steps = 1"}, 0, "not a safe equilibrium"),
+        ({TRUTH: '"upper"'}, 0, []),
+        (
+            {TRUTH: '"upper + 0.01"', "steps = 60": "steps = 3"},
+            0,
+            ["simulation-leaves-w", "target-not-reached", "controller-note"],
+        ),
+        ({TRUTH: '"30"'}, 1, ["simulation-failed", "simulation-leaves-w", "controller-note"]),
+        ({TRUTH: '"1 / velocity"'}, 2, None),
+        ({"target = [2, 0]": "target = [2, 1]", "steps = 60": "steps = 1"}, 0, ["target-moved"]),
     ],
 )
-def test_simulation_says_when_the_guarantee_does_not_apply(cart, command, changes, status, words):
+def test_simulation_says_when_the_guarantee_does_not_apply(cart, command, changes, status, expected):
     done = command(cart(changes))
-    assert done.status == status
-    assert words in done.err and bool(words) == bool(done.err)
+    assert (done.status, done.codes) == (status, expected)
+    assert bool(done.err) == (expected != [])
 
 
 def test_autocorrelation_of_a_known_process_stops_at_gaps():
@@ -182,7 +186,7 @@ def test_correlated_residuals_matter_only_if_declared_zero_mean(cart, command, z
     push(path.with_name("log.csv"), slice(None), 0.04 * np.sin(np.arange(800) / 13))
     done = command(path)
     assert done.status == 0
-    assert ("autocorrelation" in done.err) == (zero_mean == "true")
+    assert ("correlated-residuals" in done.codes) == (zero_mean == "true")
 
 
 def test_a_wrong_input_gain_is_noticed_even_if_the_residuals_are_white(cart, command):
@@ -196,7 +200,7 @@ def test_a_wrong_input_gain_is_noticed_even_if_the_residuals_are_white(cart, com
                 following[1:3] = now[1] + 0.1 * now[2] + 0.005 * force, now[2] + 0.1 * force
         done = command(path)
         assert done.status == 0 and "autocorrelation" not in done.err
-        assert ("with 'force', as a wrong B" in done.err) == (gain != 1)
+        assert ("correlated-residuals" in done.codes and "'force'" in done.err) == (gain != 1)
 
 
 def test_correlation_with_the_inputs_is_numpys():
@@ -209,4 +213,4 @@ def test_correlation_with_the_inputs_is_numpys():
 
 def test_limits_without_the_origin_and_no_target_get_a_warning(cart, command):
     done = command(cart({"[-3, -2], upper = [3, 2]": "[1, -2], upper = [3, 2]"}, "[simulation]"))
-    assert done.status == 0 and "the origin by default" in done.err
+    assert done.status == 0 and done.codes == ["target-moved"]

@@ -6,8 +6,9 @@ import tomllib
 import pytest
 
 from learnrmpc.errors import InputError
-from learnrmpc.workflow.problem.tables import read_toml
-from learnrmpc.workflow.suggest.filling import write_filled
+from learnrmpc.io.files import make_folder
+from learnrmpc.workflow.problem.tables import parse_toml, plain_text
+from learnrmpc.workflow.suggest.filling import check_destination, filled_copy
 from learnrmpc.workflow.suggest.proposal import Entry
 
 TEXT = """# Prüfstand, 20 °C
@@ -39,6 +40,16 @@ ENTRIES = [
     Entry(("unknown", 0), "variance", 4.0),
     Entry(("unknown", 1), "length_scale", [0.5]),
 ]
+
+
+def read_toml(path):
+    return parse_toml(path, plain_text(path, path.read_bytes()))
+
+
+def write_filled(source, destination, entries):
+    check_destination(source, destination)
+    data = filled_copy(source, source.read_bytes(), entries, destination.parent)
+    (make_folder(destination.parent) / destination.name).write_bytes(data)
 
 
 def fill(tmp_path, data, entries=ENTRIES, name="new.toml"):

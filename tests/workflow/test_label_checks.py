@@ -3,17 +3,24 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from workflow.carts import MEMBERSHIP, advice, box, designed, drag, speed_log, speed_problem, write_problem
+from workflow.carts import (
+    MEMBERSHIP,
+    advice,
+    box,
+    codes,
+    designed,
+    drag,
+    only,
+    speed_log,
+    speed_problem,
+    write_problem,
+)
 
+from learnrmpc.workflow.findings import Place
 from learnrmpc.workflow.report.log_figures import band_figure
 from learnrmpc.workflow.report.summarising import summarise
 
 BOTH_BOUNDS = pytest.mark.parametrize("bound", [{}, MEMBERSHIP], ids=["mixture", "membership"])
-
-
-def only(warnings, words):
-    (found,) = [warning for warning in warnings if words in warning]
-    return found
 
 
 @BOTH_BOUNDS
@@ -44,9 +51,8 @@ def test_scatter_that_only_the_noise_explains_is_a_warning_with_nothing_held_out
     done = command(speed_problem(tmp_path, speed_log(scatter=0.5, rows=2000), changes))
     fit = done.summary["terms"][0]["learning"]
     assert done.status == 0 and fit["covered"] < fit["labels"]
-    assert f"{fit['labels'] - fit['covered']} of {fit['labels']} learning labels" in only(
-        done.summary["warnings"], "raise unmodelled"
-    )
+    assert f"{fit['labels'] - fit['covered']} of {fit['labels']} learning labels" in done.err
+    assert "labels-outside" in done.codes
     page = (done.folder / "report.html").read_text(encoding="utf-8")
     assert 'class="done"' not in page and 'class="warning"' in page
 
@@ -67,7 +73,7 @@ def test_a_glitch_that_the_assumptions_were_widened_for_is_named(tmp_path, bound
     log = speed_log(rows=2000)
     log["v"][row] += 0.15
     wide = {"unknown": {"unmodelled": 2.4}}
-    found = only(designed(speed_problem(tmp_path, log, bound, wide)).warnings, "outliers at")
+    found = only(designed(speed_problem(tmp_path, log, bound, wide)).warnings, "outliers").text
     assert [(each["from"], each["to"]) for each in advice(found)] in (
         [(row + 1, row + 2)],
         [(row + 2, row + 3)],
@@ -83,7 +89,7 @@ def test_gaussian_scatter_has_no_outliers(tmp_path):
 
 def test_a_band_wider_than_one_constant_interval_is_said(tmp_path):
     log = speed_log(d=lambda v: 0.02 * v)
-    assert "against 0.08" in only(designed(speed_problem(tmp_path, log)).warnings, "wider than one constant")
+    assert "against 0.08" in only(designed(speed_problem(tmp_path, log)).warnings, "no-gain").text
 
 
 def test_a_correlation_too_small_to_matter_is_no_warning(tmp_path):
@@ -96,17 +102,15 @@ def test_a_correlation_too_small_to_matter_is_no_warning(tmp_path):
         changes = {"log": {"time": False, "run": "run"}, "learning": {"zero_mean": True}}
         result = designed(speed_problem(tmp_path, log, changes, {"unknown": {"unmodelled": 0.08}}))
         assert abs(result.terms[0].scatter.with_inputs[0]) > 3.5 / np.sqrt(count / 2)
-        assert len(result.warnings) == warns and all("wrong B" in warning for warning in result.warnings)
+        assert codes(result.warnings) == ["correlated-residuals"] * warns
 
 
 def test_gaps_where_a_state_is_extreme_may_censor_the_noise(tmp_path):
     log = speed_log()
     log["v"][np.abs(log["v"]) > 2.15] = np.nan
     zero_mean = {"learning": {"zero_mean": True}}
-    assert "'v' is extreme" in only(designed(speed_problem(tmp_path, log, zero_mean)).warnings, "censor")
-    assert not any(
-        "censor" in warning for warning in designed(speed_problem(tmp_path, log, MEMBERSHIP)).warnings
-    )
+    assert "'v'" in only(designed(speed_problem(tmp_path, log, zero_mean)).warnings, "censored-noise").text
+    assert "censored-noise" not in codes(designed(speed_problem(tmp_path, log, MEMBERSHIP)).warnings)
     log = speed_log()
     log["v"][[60, 333, 500]] = np.nan
     assert designed(speed_problem(tmp_path, log, zero_mean)).warnings == []
@@ -118,7 +122,8 @@ def test_stamps_off_by_the_jitter_are_kept_and_a_large_skipped_share_is_said(tmp
     log["time"][3::6] += late
     result = designed(speed_problem(tmp_path, log))
     assert result.parts.skipped == skipped
-    assert [warning[:23] for warning in result.warnings] == ["266 of 799 steps were s"] * bool(skipped)
+    assert codes(result.warnings) == ["skipped-steps"] * bool(skipped)
+    assert all("266 of 799" in found.text and found.places[0].first == 4 for found in result.warnings)
 
 
 def cart_in(folder, unit, *changes):
@@ -138,7 +143,7 @@ def test_units_change_nothing_under_membership_and_get_advice_otherwise(tmp_path
     metres, millimetres = (cart_in(tmp_path, unit, MEMBERSHIP) for unit in (1, 1000))
     assert_allclose(metres.W.interval(x), millimetres.W.interval(x), atol=1e-3)
     assert metres.warnings == millimetres.warnings == cart_in(tmp_path, 1).warnings == []
-    assert "as 0.2, where 0.001 would do" in only(cart_in(tmp_path, 1000).warnings, "Choose units")
+    assert "as 0.2, where 0.001 would do" in only(cart_in(tmp_path, 1000).warnings, "uneven-units").text
 
 
 def test_five_terms_and_an_input_as_a_feature_go_through_to_the_simulation(tmp_path, command):
@@ -166,7 +171,7 @@ def test_five_terms_and_an_input_as_a_feature_go_through_to_the_simulation(tmp_p
     }
     path = write_problem(tmp_path, tables, columns)
     done = command(path)
-    assert (done.status, done.err) == (0, "")
+    assert (done.status, done.codes) == (0, ["target-not-reached"])  # in three steps
     assert [term["held_out"]["covered"] for term in done.summary["terms"]] == [100] * n
     result = designed(path)
     assert [ax.get_xlabel() for ax in band_figure(result, summarise(result)).axes] == [*states[:4], "u4"]
@@ -179,4 +184,5 @@ def test_a_kick_beyond_the_limits_is_named_too(tmp_path, bound):
     speeds = speed_log()["v"]
     row = 600 + np.flatnonzero(speeds[600:] > 2.05)[0]
     (warning,) = designed(speed_problem(tmp_path, speed_log(kicks={row: 1.5}), bound)).warnings
-    assert warning.startswith("Beyond the limits") and f"lines {row + 2} to {row + 3}" in warning
+    assert (warning.code, advice(warning.text)) == ("kick-beyond-limits", [])
+    assert warning.places == (Place(tmp_path / "log.csv", row + 2, row + 3),)

@@ -53,8 +53,9 @@ def test_a_fast_wrapped_log_without_time_and_with_a_delay(tmp_path):
     assert np.ptp(log["q"]) > 3 and log["q"].max() > np.pi
     log["q"] = (log["q"] + np.pi) % (2 * np.pi) - np.pi
     reading = {"log": {"time": None, "step": 0.025, "resample": True, "unwrap": ["q"]}, "plant": {"delay": 2}}
-    shares = []
-    result = design(read_problem(encoder_problem(tmp_path, log, reading)), shares.append)
+    told = []
+    result = design(read_problem(encoder_problem(tmp_path, log, reading)), lambda _, done: told.append(done))
+    shares = [done for done in told if done is not None]
     assert (result.warnings, result.failure, result.W.delta) == ([], None, 0)
     assert shares == sorted(shares) and shares[-1] == 1
     assert_holds_the_drag(result.W)
@@ -134,7 +135,7 @@ def test_the_controllers_own_warnings_reach_the_user_with_the_files_names(tmp_pa
         "simulation": {"start": [0.5], "steps": 61, "d": ["-sign(v)"]},
     }
     done = command(speed_problem(tmp_path, speed_log(d=lambda v: -np.sign(v)), MEMBERSHIP, changes))
-    (chatter,) = [warning for warning in done.summary["warnings"] if "chatters" in warning]
+    (chatter,) = [found["text"] for found in done.summary["findings"] if found["code"] == "controller-note"]
     assert done.status == 0 and chatter in done.err
     assert "because v keeps" in chatter and "friction jumps" in chatter
 

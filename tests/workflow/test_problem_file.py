@@ -8,6 +8,7 @@ import tomlkit
 from numpy.testing import assert_allclose
 
 import learnrmpc as lr
+from learnrmpc.plant import has_exact_states
 from learnrmpc.workflow.problem.model import Exclusion
 from learnrmpc.workflow.problem.reading import KEYS, parse_problem, read_problem
 
@@ -34,7 +35,11 @@ def test_the_starter_problem(tmp_path):
 def test_the_manuals_shortest_file_reads_without_any_assumption():
     contents = tomllib.loads(re.search(r"```toml\n(.*?)```", PAGE, re.DOTALL)[1])
     problem = parse_problem(tomlkit.dumps(contents), Path("rig/p.toml"))
-    assert (problem.bound, problem.terms[0].settings, problem.exact_states) == ("mixture", {}, False)
+    assert (problem.bound_name, problem.terms[0].settings, has_exact_states(problem.plant)) == (
+        "mixture",
+        {},
+        False,
+    )
     assert problem.logs.columns == {"outputs": ["position"], "inputs": ["force"], "time": ["time"]}
     assert_allclose(problem.plant.C, [[1, 0]])
     assert_allclose(problem.continuous.A, [[0, 1], [0, 0]])
@@ -165,3 +170,19 @@ def test_the_manual_lists_every_key():
         rows = re.search(rf"^\| (`\[?)?{re.escape(start)}.*\n((?:\|.*\n)+)", PAGE, re.MULTILINE)[2]
         listed = {key for row in rows.splitlines() for key in re.findall(r"`(\w+)`", row.split("|")[1])}
         assert listed == set(keys) - (set() if table else set(KEYS))
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "words"),
+    [
+        ("horizon = 15", f"horizon = {'9' * 400}", "horizon is too large"),
+        ("Q = [10, 1]", f"Q = [{'9' * 400}, 1]", "Q is too large"),
+        ("horizon = 15", f"horizon{'.a' * 2000} = 15", "nest more than"),
+        ("horizon = 15", f"horizon{' . a' * 200_000} = 15", "nest more than"),
+        ("horizon = 15", f"horizon = {'[' * 200}15{']' * 200}", "nest more than"),
+    ],
+    ids=["horizon", "weight", "dots", "more dots", "brackets"],
+)
+def test_an_absurd_size_is_refused_at_once(tmp_path, old, new, words):
+    with pytest.raises(lr.InputError, match=words):
+        read(tmp_path, old, new)

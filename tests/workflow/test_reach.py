@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from workflow.carts import MEMBERSHIP, box, designed, speed_log, speed_problem, write_problem
+from workflow.carts import MEMBERSHIP, box, codes, designed, only, speed_log, speed_problem, write_problem
 
 import learnrmpc as lr
 from learnrmpc.workflow.checks.angles import wrap_warnings
@@ -54,7 +54,7 @@ def test_a_miss_beyond_the_samples_is_warned_of_with_limits_that_hold(tmp_path, 
     done = command(path, figures=not bound)
     assert done.status == 0 and designed(path).W.interval([2])[0] > cubic(2)
     low, high = log["v"].min(), log["v"].max()
-    assert f"v from -2 to {low:.3g} and {high:.3g} to 2. There W(x) rests on rkhs_bound" in done.err
+    assert f"v from -2 to {low:.3g} and {high:.3g} to 2." in done.err and "unvisited-features" in done.codes
     assert f"supports: v from {low:.3g} to {high:.3g}." in done.err
     assert bound or "no samples" in (done.folder / "band.svg").read_text(encoding="utf-8")
 
@@ -71,17 +71,14 @@ def test_inputs_that_the_log_never_used_so_hard(tmp_path, command, lower, upper,
     log = speed_log()
     done = command(speed_problem(tmp_path, log, {"limits": {"inputs": {"lower": [lower], "upper": [upper]}}}))
     assert done.status == 0 and len(done.summary["warnings"]) == warns
-    assert ("never used 'u' as hard" in done.err) == warns
+    assert done.codes == ["unvisited-inputs"] * warns
     assert_allclose(done.summary["inputs"][0]["visited"], [log["u"].min(), log["u"].max()])
 
 
 def test_one_ramp_gives_parts_that_cover_different_ranges(tmp_path):
     ramp = np.append(np.linspace(0, -2, 20), np.linspace(-2, 2, 780))
     found = designed(speed_problem(tmp_path, speed_log(ramp))).warnings
-    assert any("cover different ranges of v" in warning and "0.953 to 2" in warning for warning in found), (
-        found
-    )
-    assert not any("no sample of" in warning for warning in found)
+    assert "0.953 to 2" in only(found, "uneven-parts").text and "unvisited-features" not in codes(found)
 
 
 def scattered(folder, points, states):
@@ -102,7 +99,9 @@ def scattered(folder, points, states):
         "unknown": {"features": names, "variance": 9, "length_scale": 6, "rkhs_bound": 9, "noise": 0.2},
     }
     result = designed(write_problem(folder, tables, columns))
-    return result.terms[0].reach, [warning for warning in result.warnings if "no sample of" in warning]
+    return result.terms[0].reach, [
+        found.text for found in result.warnings if found.code == "unvisited-features"
+    ]
 
 
 def test_corners_that_no_single_feature_shows(tmp_path):
@@ -153,7 +152,9 @@ def test_a_speed_that_moves_the_feature_faster_than_in_the_log(tmp_path, measure
         | {"unmodelled": 0.01},
     }
     warnings = designed(write_problem(tmp_path, tables, columns)).warnings
-    assert any("'speed' only from" in text and "It moves 'angle'" in text for text in warnings) == is_warned
+    assert (
+        any(found.code == "faster-than-logged" and "'speed'" in found.text for found in warnings) == is_warned
+    )
 
 
 @pytest.mark.parametrize("bound", [{}, MEMBERSHIP], ids=["mixture", "membership"])
@@ -171,7 +172,7 @@ def test_a_zone_that_one_step_can_cross_is_warned_of_until_it_is_widened(tmp_pat
     def warnings(half_width, *changes):
         breaks = {"unknown": {"breaks": [{"feature": "v", "position": 0, "half_width": half_width}]}}
         result = designed(speed_problem(tmp_path, log, MEMBERSHIP, breaks, *changes))
-        return [text for text in result.warnings if "in one step" in text]
+        return [found.text for found in result.warnings if found.code == "narrow-zone"]
 
     (warning,) = warnings(0.05, continuous)
     move, advised = map(float, re.search(r"change by (\S+) in .* half_width to (\S+),", warning).groups())
@@ -185,7 +186,8 @@ def test_an_angle_that_wraps_or_spins_is_named(tmp_path):
     log["v"] = (log["v"] + np.pi) % (2 * np.pi) - np.pi
     log = {name: values[18:] for name, values in log.items()}  # from beyond π on
     wrapped = read_problem(speed_problem(tmp_path, log))
-    assert "name it in log.unwrap" in wrap_warnings(wrapped, read_parts(wrapped).whole)[0]
+    parts = read_parts(wrapped)
+    assert codes(wrap_warnings(wrapped, parts.whole, parts.sources)) == ["wrapped-angle"]
     changes = {"log": {"unwrap": ["v"]}, "limits": {"states": {"lower": [3], "upper": [4]}}}
     with pytest.raises(lr.InputError, match="unwrap counts on from the first logged value"):
         designed(speed_problem(tmp_path, log, changes))
@@ -193,4 +195,4 @@ def test_an_angle_that_wraps_or_spins_is_named(tmp_path):
 
 def test_a_log_far_wider_than_the_limits_gets_a_hint_on_units(tmp_path):
     warnings = designed(speed_problem(tmp_path, speed_log(), {"limits": {"states": box(0.06)}})).warnings
-    assert any("check its unit" in text for text in warnings)
+    assert "unit" in only(warnings, "unvisited-features").text

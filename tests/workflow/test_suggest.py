@@ -15,12 +15,22 @@ from learnrmpc.workflow.problem.reading import read_problem
 
 
 @pytest.fixture
-def suggest(capsys):
+def suggest(capsys, monkeypatch):
+    findings = []
+
+    def recorded(problem, original=lr.Problem.suggest):
+        filled = original(problem)
+        findings[:] = filled.findings
+        return filled
+
+    monkeypatch.setattr(lr.Problem, "suggest", recorded)
+
     def run(problem, *, out=True):
         path = problem.with_name("filled.toml")
         status = main(["suggest", str(problem), *(["--out", str(path)] if out else [])])
         printed = capsys.readouterr()
         done = SimpleNamespace(status=status, path=path, out=printed.out, err=printed.err)
+        done.codes = [finding.code for finding in findings]
         if out and not status:
             done.file = tomllib.loads(path.read_text("utf-8"))
             done.term = done.file["unknown"][0]
@@ -100,7 +110,7 @@ def test_a_kink_gets_a_rough_kernel_unless_the_file_names_one(tmp_path, suggest)
 
 def test_a_step_too_short_for_the_sensor_is_pointed_out(tmp_path, suggest):
     done = suggest(MOTOR.but(sensor=uniform(0.1)).write(tmp_path))
-    assert "Sensor noise hides much of 'friction'" in done.err
+    assert "noisy-sensor" in done.codes
     assert done.term["unmodelled"] < 28  # the friction itself, though the sensor could hide far more
 
 
@@ -122,7 +132,7 @@ def test_a_wrong_gain_damping_and_delay_are_corrected_together(tmp_path, suggest
     plant = done.file["plant"]
     assert (plant["delay"], plant["A"][0], plant["A"][1][0]) == (2, [0, 1], 0)
     assert (plant["A"][1][1], plant["B"][1][0]) == pytest.approx((-2, 20), rel=0.02)
-    assert "damping of 'speed'" in done.out.replace("\n#  ", "") and "contradicts delay = 0" in done.err
+    assert "damping of 'speed'" in done.out.replace("\n#  ", "") and "value-replaced" in done.codes
     assert "was [[0], [26]]" in done.path.read_text()
 
 
@@ -213,7 +223,7 @@ def test_a_glitch_is_named_and_can_be_excluded_as_told(tmp_path, suggest):
     problem = CART.write(tmp_path)
     change_log(problem, glitch)
     done = suggest(problem)
-    assert "log.csv, lines 151 to 153" in done.err and "jumps" not in done.err
+    assert "log.csv, lines 151 to 153" in done.err and done.codes == ["outliers"]
     assert done.term["unmodelled"] > 1.5  # it might be real
     line = re.search(r"exclude = \[.*\]", done.err)[0]
     problem.write_text(problem.read_text().replace("[log]", f"[log]\n{line}"))
@@ -233,7 +243,7 @@ def test_a_jump_is_pointed_out(tmp_path, suggest, position):
 
 def test_a_wrapped_angle_is_pointed_out(tmp_path, suggest):
     rig = MOTOR.but(sensor=lambda y, k, rng: y % (2 * np.pi), rows=600)
-    assert "log.unwrap" in suggest(rig.write(tmp_path)).err
+    assert "wrapped-angle" in suggest(rig.write(tmp_path)).codes
 
 
 def test_printed_lines_are_for_the_files_own_bound(cart, suggest, command):
@@ -248,10 +258,23 @@ def test_printed_lines_are_for_the_files_own_bound(cart, suggest, command):
     assert command(path).status == 0
 
 
+@pytest.mark.parametrize("own", [{}, OWN, {"noise": 0.04}], ids=["bare", "own values", "noise"])
+def test_printing_and_writing_propose_the_same(tmp_path, suggest, own):
+    problem = with_keys(CART, **own).but(rows=600).write(tmp_path)
+    printed = suggest(problem, out=False).out
+    done = suggest(problem)
+    assert done.out.startswith(printed) and own.items() <= done.term.items()
+    assert done.file.get("learning") == (None if "noise" in own else {"bound": "membership"})
+    proposed, _, alternatives = printed.partition("keeps your own values")
+    filled = done.file["log"] | done.file["limits"] | done.file.get("learning", {}) | done.term
+    assert tomllib.loads(proposed).items() <= filled.items()
+    assert ("rkhs_bound = " in alternatives) == bool(own)
+
+
 def test_unmodelled_is_proposed_where_the_files_own_is_too_small(tmp_path, suggest):
     problem = with_keys(CART, unmodelled=0.05).but(push=0.5).write(tmp_path, log={"tuning_fraction": 0.25})
     done = suggest(problem, out=False)
-    assert 0.5 < tomllib.loads(done.out)["unmodelled"] < 0.8 and "contradicts unmodelled" in done.err
+    assert 0.5 < tomllib.loads(done.out)["unmodelled"] < 0.8 and done.codes == ["value-replaced"]
 
 
 @pytest.mark.parametrize("learning", [{"bound": "mixture"}, {"zero_mean": True}])
@@ -271,7 +294,7 @@ def test_unmeasured_states_need_the_membership_bound(tmp_path, suggest):
     assert done.file["learning"]["bound"] == "membership" and 1 / np.sqrt(3) < done.term["noise"] < 1.5
 
 
-@pytest.mark.parametrize("line", ["", "tuning_fraction = 0", "tuning_fraction = 0.005"])
+@pytest.mark.parametrize("line", ["tuning_fraction = 0", "tuning_fraction = 0.005"])
 def test_suggest_needs_a_part_that_the_bound_leaves_out(cart, suggest, line):
     done = suggest(cart({"tuning_fraction = 0.25": line}), out=False)
     assert done.status == 2 and "tuning_fraction" in done.err

@@ -1,7 +1,10 @@
 """The warning for limits on states that no log can see."""
 
+import re
+
 import numpy as np
 import pytest
+from workflow.carts import only
 from workflow.rigs import MOTOR, TWO_MASSES, Rig, uniform, wander
 
 import learnrmpc as lr
@@ -34,7 +37,7 @@ def test_a_log_cannot_tell_a_tank_from_one_that_is_twice_as_full(tmp_path):
     assert main(["suggest", str(TANKS.but(written=half_as_full).write(tmp_path)), "--out", str(filled)]) == 0
     result = design(read_problem(filled))
     assert result.failure is None
-    assert sum("cannot check the limits of 'upper'," in text for text in result.warnings) == 1
+    assert "'upper'" in only(result.warnings, "unmeasured-limits").text
 
 
 def sampled(rig):
@@ -56,4 +59,4 @@ def sampled(rig):
 )
 def test_only_limited_states_that_are_no_rates_are_named(tmp_path, form, rig, names):
     found = unmeasured_warnings(read_problem(form(rig).but(rows=2).write(tmp_path)))
-    assert [text.split("limits of ")[1].split(", which")[0] for text in found] == ([names] if names else [])
+    assert [", ".join(re.findall(r"'\w+'", each.text)) for each in found] == ([names] if names else [])

@@ -6,14 +6,16 @@ import numpy as np
 
 from learnrmpc.learning.labels.prepared import PreparedLog
 from learnrmpc.plant import output_matrix
+from learnrmpc.workflow.findings import Finding
 from learnrmpc.workflow.problem.model import ProblemData
+from learnrmpc.workflow.sources import Sources
 
 _TURN = 2 * np.pi
 _NEAR_A_TURN = 0.15  # as a share of a turn
 _SMALL_STEP = 0.1  # likewise: an angle usually moves less than this in a step
 
 
-def wrap_warnings(problem: ProblemData, log: PreparedLog) -> list[str]:
+def wrap_warnings(problem: ProblemData, log: PreparedLog, sources: Sources) -> list[Finding]:
     """Outputs that mostly move little, and now and then jump by a whole turn."""
     found = []
     moves = np.abs(np.diff(log.outputs, axis=0))[log.usable[:-1]] / _TURN
@@ -22,10 +24,13 @@ def wrap_warnings(problem: ProblemData, log: PreparedLog) -> list[str]:
         jumps = np.abs(own - 1) < _NEAR_A_TURN
         is_angle = jumps.any() and np.median(own) < _SMALL_STEP and not (own[~jumps] > 0.5).any()
         if is_angle and column not in problem.logs.unwrap:
-            found.append(
+            starts = np.flatnonzero(log.usable)[jumps]
+            stretches = list(zip(log.rows[starts], log.rows[starts + 1], strict=True))
+            text = (
                 f"{name!r} jumps by about 2π {jumps.sum()} time(s). If it is an angle, name it in "
                 "log.unwrap. Otherwise each jump counts as a motion or as sensor noise."
             )
+            found.append(sources.finding("wrapped-angle", text, stretches))
     return found
 
 

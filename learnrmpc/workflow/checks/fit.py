@@ -15,8 +15,10 @@ from numpy.typing import NDArray
 from learnrmpc._checks import Array
 from learnrmpc.learning.labels.weighted import explained_range
 from learnrmpc.learning.tails import noise_tail
+from learnrmpc.plant import has_exact_states
 from learnrmpc.sets.disturbance import DisturbanceSets
 from learnrmpc.sets.term import Term, interpolate, locate
+from learnrmpc.workflow.findings import Finding
 from learnrmpc.workflow.labelling import TermLabels, in_zone
 from learnrmpc.workflow.parts import PART_NAMES, Parts
 from learnrmpc.workflow.problem.model import ProblemData
@@ -53,7 +55,7 @@ class Comparison:
         self.bounded_errors = labels.errors + labels.sizes * term.settings.get("noise_bound", 0)
         self.allowed = self.bounded_errors + self._random_errors(problem)
         # From a noisy sensor, most short windows lie outside W itself, and rightly so.
-        self._blur = np.zeros(len(labels.errors)) if problem.exact_states else labels.errors
+        self._blur = np.zeros(len(labels.errors)) if has_exact_states(problem.plant) else labels.errors
 
     def _random_errors(self, problem: ProblemData) -> Array:
         labels = self.labels
@@ -106,7 +108,7 @@ class Comparison:
 
 def _in_shared_table(problem: ProblemData, parts: Parts, W: DisturbanceSets) -> NDArray[np.bool_]:
     """The steps that the summary counts: where the terms share a table, those at states inside it."""
-    if not (problem.exact_states and W.has_shared_table):
+    if not (has_exact_states(problem.plant) and W.has_shared_table):
         return np.ones(len(parts.whole), dtype=bool)
     states = parts.whole.outputs[:, W.features]
     lower, upper = problem.limits_of(W.features)
@@ -118,7 +120,7 @@ def _half_widths(table: Term, points: Array) -> Array:
     return interpolate(table.upper - table.lower, places) / 2
 
 
-def refutation(comparison: Comparison) -> str | None:
+def refutation(comparison: Comparison) -> Finding | None:
     """Why the log contradicts W, if it does."""
     labels = comparison.labels
     refuting = comparison.refuting
@@ -128,7 +130,7 @@ def refutation(comparison: Comparison) -> str | None:
     worst = np.nanargmax(beyond)
     stretches = labels.stretches(refuting, beyond)
     names = [name for key, name in PART_NAMES.items() if (refuting & labels.in_part(key)).any()]
-    return (
+    text = (
         f"The {' and '.join(names)} log contradicts W(x) at {labels.sources.places(stretches)}. "
         f"{refuting.sum()} label(s) of {labels.term.name!r} lie too far outside it: the worst by "
         f"{comparison.outside[worst]:.3g}, of which the assumed errors explain "
@@ -136,6 +138,7 @@ def refutation(comparison: Comparison) -> str | None:
         "or the noise that caused it."
         f"{labels.sources.remedy(stretches)}"
     )
+    return labels.sources.finding("refuted", text, stretches)
 
 
 def misses_most(comparison: Comparison) -> bool:
@@ -143,7 +146,7 @@ def misses_most(comparison: Comparison) -> bool:
     return bool(2 * comparison.doubtful.sum() > comparison.compared.sum())
 
 
-def fit_warnings(comparison: Comparison, parts: Parts) -> list[str]:
+def fit_warnings(comparison: Comparison, parts: Parts) -> list[Finding]:
     """Labels that only random noise explains, and a held-out part that checks nothing."""
     labels = comparison.labels
     name = labels.term.name
@@ -157,24 +160,29 @@ def fit_warnings(comparison: Comparison, parts: Parts) -> list[str]:
         ]
         worst = np.where(doubtful, comparison.outside, 0).argmax()
         place = labels.sources.where(labels.first_rows[worst], labels.last_rows[worst])
-        found.append(
+        text = (
             f"{', '.join(counts)} labels of {name!r} lie outside W(x), by up to "
             f"{comparison.outside[worst]:.3g} ({place}). That is harmless only if it is an error of "
             "measurement. If it acts on the plant, the guarantee is void: raise unmodelled, for which "
             "`learnrmpc suggest` proposes a value."
         )
+        found.append(
+            labels.sources.finding("labels-outside", text, labels.stretches(doubtful, comparison.outside))
+        )
     if parts.by_key["held_out"].transitions and not comparison.fit("held_out").labels:
-        found.append(f"No held-out label lies within the limits, so {name!r} is unchecked.")
+        text = f"No held-out label lies within the limits, so {name!r} is unchecked."
+        found.append(Finding("unchecked-term", text))
     return found
 
 
-def width_warnings(comparison: Comparison) -> list[str]:
+def width_warnings(comparison: Comparison) -> list[Finding]:
     """A W that learning has made no narrower than a constant."""
     whole = comparison.fit()
     if whole.half_width is None or not whole.label_half_range or whole.half_width <= whole.label_half_range:
         return []
-    return [
+    text = (
         f"W(x) for {comparison.labels.term.name!r} is wider than one constant interval around all its "
         f"labels: a mean half-width of {whole.half_width:.3g} against {whole.label_half_range:.3g}. So "
         "learning gained nothing. Unless d really is constant, check the features, the model and the delay."
-    ]
+    )
+    return [Finding("no-gain", text)]

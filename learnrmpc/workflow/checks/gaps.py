@@ -1,4 +1,4 @@
-"""Steps that the log should have and does not: how many, and whether they could be picked by their noise."""
+"""Steps that the log should have and does not: how many, where, and whether their noise picked them."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import bdtrc
 
+from learnrmpc.workflow.findings import Finding
 from learnrmpc.workflow.parts import Parts
 from learnrmpc.workflow.problem.model import ProblemData
 
@@ -37,7 +38,7 @@ def _output_at_edge(parts: Parts, lost: NDArray[np.bool_]) -> int | None:
     return None
 
 
-def gap_warnings(problem: ProblemData, parts: Parts) -> list[str]:
+def gap_warnings(problem: ProblemData, parts: Parts) -> list[Finding]:
     """A large share of skipped steps, and gaps that may censor a noise which the bound takes as random."""
     lost = _lost_steps(parts)
     if not lost.any():
@@ -46,6 +47,7 @@ def gap_warnings(problem: ProblemData, parts: Parts) -> list[str]:
     total = lost.sum() + log.usable.sum()
     share = lost.sum() / total
     first = parts.sources.where(log.rows[lost.argmax()])
+    gaps = parts.sources.stretches(log.rows[lost])
     found = []
     if share >= _LARGE_SHARE:
         remedy = (
@@ -54,10 +56,11 @@ def gap_warnings(problem: ProblemData, parts: Parts) -> list[str]:
             else "If the time stamps are only imprecise, raise log.jitter. If the rows are really uneven, "
             "set log.resample."
         )
-        found.append(
+        text = (
             f"{lost.sum()} of {total} steps were skipped for a missing value or an uneven time stamp, the "
             f"first after {first}. {remedy}"
         )
+        found.append(parts.sources.finding("skipped-steps", text, gaps))
     if not any(term.settings.get("noise") for term in problem.terms):
         return found  # bounded errors hold for any choice of labels
     output = _output_at_edge(parts, lost)
@@ -67,9 +70,27 @@ def gap_warnings(problem: ProblemData, parts: Parts) -> list[str]:
         sign = f"The log lacks {share:.0%} of its steps"
     else:
         return found
-    found.append(
+    text = (
         f"{sign}, the first after {first}. If a value is missing because of what it would have been, as past "
         "a sensor's range, the gaps censor the noise: what is left has no zero mean, and W(x) can miss. "
         'Use bound = "membership" without noise and zero_mean, which holds whatever is missing.'
     )
+    found.append(parts.sources.finding("censored-noise", text, gaps))
     return found
+
+
+def held_out_warnings(problem: ProblemData, parts: Parts) -> list[Finding]:
+    """A held-out part that the file asks for, but of which little or nothing is left."""
+    if not (problem.logs.held_out_fraction or problem.logs.held_out_files):
+        return []
+    sources = parts.sources
+    excluded = parts.held_out_start + np.flatnonzero(sources.excluded[parts.held_out_start :])
+    left = parts.by_key["held_out"].transitions
+    if left > len(excluded):
+        return []
+    cause = f", since log.exclude drops {len(excluded)} of its rows" if len(excluded) else ""
+    text = (
+        f"The held-out part has {left or 'no'} step(s){cause}. So it is no real check of W(x). Raise "
+        "held_out_fraction, or name another log in held_out_files."
+    )
+    return [sources.finding("nothing-held-out", text, sources.stretches(excluded))]

@@ -15,6 +15,7 @@ from learnrmpc.learning.labels.steps import Steps
 from learnrmpc.sets.disturbance import DisturbanceSets
 from learnrmpc.sets.term import Term
 from learnrmpc.workflow.checks.reach import describe_interval
+from learnrmpc.workflow.findings import Finding
 from learnrmpc.workflow.kernels import range_of
 from learnrmpc.workflow.parts import Parts
 from learnrmpc.workflow.problem.model import ProblemData
@@ -23,7 +24,7 @@ _ROOM = 0.5  # `suggest` allows for 1.5 times the largest residual, and so for t
 _ZONE_ROOM = 1.2  # a wider zone has a wider range of d, and so a slightly larger move
 
 
-def motion_warnings(problem: ProblemData, parts: Parts) -> list[str]:
+def motion_warnings(problem: ProblemData, parts: Parts) -> list[Finding]:
     """States that are no feature, but whose limits let a feature move much faster than it did in the log."""
     plant = problem.plant
     n = plant.n_states
@@ -43,12 +44,13 @@ def motion_warnings(problem: ProblemData, parts: Parts) -> list[str]:
         moved = np.flatnonzero(effects[:, j])
         too_fast = moved[effects[moved, j] * unvisited > _ROOM * movement_seen[moved]]
         if len(too_fast):
-            found.append(
+            text = (
                 f"The log has {problem.state_names[j]!r} only from {describe_interval((least, most))}, of "
                 f"the limits {describe_interval((lower[j], upper[j]))}. It moves "
                 f"{problem.state_names[features[too_fast[0]]]!r}, so beyond that d changes more within a "
                 "step than W(x) has seen. Log there, or narrow limits.states to those of the log."
             )
+            found.append(Finding("faster-than-logged", text))
     return found
 
 
@@ -63,7 +65,7 @@ def largest_move(problem: ProblemData, feature: int, position: float, ranges: Ar
     return float(max(ends.max(axis=0).sum(), -ends.min(axis=0).sum(), 0.0))
 
 
-def zone_warnings(problem: ProblemData, W: DisturbanceSets) -> list[str]:
+def zone_warnings(problem: ProblemData, W: DisturbanceSets) -> list[Finding]:
     """Jumps that a continuous plant can cross within a step that starts outside their zone."""
     if problem.continuous is None:
         return []
@@ -79,12 +81,13 @@ def zone_warnings(problem: ProblemData, W: DisturbanceSets) -> list[str]:
             ranges[index] = _range_beside(W.terms[index], column, position, half_width)
             move = largest_move(problem, feature, position, ranges)
             if move > half_width:
-                found.append(
+                text = (
                     f"{problem.state_names[feature]!r} can change by {move:.3g} in one step, but the zone of "
                     f"{term.name!r} at {position:g} has a half_width of {half_width:g}. A step that starts "
                     "just outside the zone can cross the jump, which W(x) does not cover there. Raise "
                     f"half_width to {_ZONE_ROOM * move:.2g}, shorten the step, or narrow the limits."
                 )
+                found.append(Finding("narrow-zone", text))
     return found
 
 

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
-from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
 from learnrmpc._checks import Array
 from learnrmpc.workflow.checks.fit import Comparison
+from learnrmpc.workflow.findings import Finding
 from learnrmpc.workflow.labelling import TermLabels
+from learnrmpc.workflow.sources import Stretch
 
 _USUAL = 0.98  # the share of the residuals that counts as ordinary scatter
 _FACTOR = 4.0  # times that scatter: 9 standard deviations, if it is Gaussian
@@ -49,42 +52,51 @@ def _ratios(labels: TermLabels, residuals: Array, ordinary: Array) -> Array:
     return ratios
 
 
-def describe_outliers(labels: TermLabels, residuals: Array) -> str | None:
-    """Name the outliers that are large enough to have shaped the assumptions."""
+def find_outliers(labels: TermLabels, residuals: Array) -> Finding | None:
+    """The outliers that are large enough to have shaped the assumptions."""
     term = labels.term
     ratios = _ratios(labels, residuals, residuals)
     assumed = labels.errors + term.unmodelled + term.settings.get("noise", 0)
     outliers = (ratios > 0) & (np.abs(residuals) > _MATTERS * assumed)
-    return _name(labels, residuals, ratios, outliers) if outliers.any() else None
-
-
-def _name(labels: TermLabels, residuals: Array, ratios: Array, outliers: NDArray[np.bool_]) -> str:
+    if not outliers.any():
+        return None
     stretches = labels.stretches(outliers, ratios)
-    worst = np.where(outliers, ratios, 0).argmax()
+    text = _describe(labels, residuals, np.where(outliers, ratios, 0), stretches)
+    return labels.sources.finding("outliers", text + labels.sources.remedy(stretches), stretches)
+
+
+def _describe(labels: TermLabels, residuals: Array, ratios: Array, stretches: list[Stretch]) -> str:
+    worst = ratios.argmax()
     return (
         f"{labels.term.name!r} has outliers at {labels.sources.places(stretches)}. The worst strays "
         f"{abs(residuals[worst]):.3g} from the fit, {ratios[worst]:.0f} times as far as {_USUAL:.0%} of the "
-        f"labels do.{labels.sources.remedy(stretches) or ' Drop those that are glitches with log.exclude.'}"
+        "labels do."
     )
 
 
-def outlier_warnings(labels: TermLabels, residuals: Array) -> list[str]:
-    """For outliers that W explains, and so has been widened for."""
-    found = describe_outliers(labels, residuals)
+def outlier_warnings(labels: TermLabels, residuals: Array) -> list[Finding]:
+    """For outliers that W explains, and so may have been widened for."""
+    found = find_outliers(labels, residuals)
     if found is None:
         return []
-    return [f"A few labels may have widened W(x) everywhere; without them, run suggest again. {found}"]
+    return [replace(found, text=f"A few labels may have widened W(x) everywhere. {found.text}")]
 
 
-def kick_warnings(comparison: Comparison, within_limits: Array, beyond_limits: Array) -> list[str]:
-    """For outliers beyond the limits. W cannot judge them, but a kick there can come anywhere."""
+def kick_warnings(comparison: Comparison, within_limits: Array, beyond_limits: Array) -> list[Finding]:
+    """For outliers beyond the limits. W cannot judge them, but a kick there can come anywhere.
+
+    There is no offer to exclude them: they may be the very motion that took the plant out of its limits.
+    """
     labels = comparison.labels
     ratios = _ratios(labels, np.fmax(within_limits, beyond_limits), within_limits)
     assumed = comparison.allowed + labels.sizes * labels.term.unmodelled
     kicks = (ratios > 0) & (np.abs(beyond_limits) > assumed)
     if not kicks.any():
         return []
-    return [
-        "Beyond the limits, the log has errors that the assumptions do not cover. If they acted on the "
-        f"plant, raise unmodelled. {_name(labels, beyond_limits, ratios, kicks)}"
-    ]
+    stretches = labels.stretches(kicks, ratios)
+    text = (
+        "Beyond the limits, the log has errors that the assumptions do not cover. "
+        f"{_describe(labels, beyond_limits, np.where(kicks, ratios, 0), stretches)} If they acted on the "
+        "plant, they can come again within the limits: raise unmodelled."
+    )
+    return [labels.sources.finding("kick-beyond-limits", text, stretches)]

@@ -11,6 +11,7 @@ from learnrmpc._checks import Array
 from learnrmpc.geometry.polytope import Polytope
 from learnrmpc.workflow.checks import support
 from learnrmpc.workflow.checks.support import Interval
+from learnrmpc.workflow.findings import Finding
 from learnrmpc.workflow.labelling import TermLabels
 from learnrmpc.workflow.parts import PART_NAMES, Parts
 from learnrmpc.workflow.problem.model import ProblemData
@@ -142,8 +143,8 @@ def describe_stretches(stretches: list[Interval]) -> str:
     return " and ".join(map(describe_interval, sorted(longest))) + (f" and {more} more" if more else "")
 
 
-def reach_warnings(name: str, reach: TermReach) -> list[str]:
-    """Stretches and corners within the limits where the term `name` has no sample."""
+def reach_warnings(name: str, reach: TermReach, hint: str) -> list[Finding]:
+    """Stretches and corners within the limits where the term `name` has no sample. `hint` ends the text."""
     places = [
         f"{own.name} from {describe_stretches(own.unvisited)}" for own in reach.features if own.unvisited
     ]
@@ -161,16 +162,17 @@ def reach_warnings(name: str, reach: TermReach) -> list[str]:
     for own in reach.features:
         if not 1 / _OTHER_UNIT < np.ptp(own.visited) / np.ptp(own.limits) < _OTHER_UNIT:
             remedy += f". The log has {own.name} from {describe_interval(own.visited)}: check its unit"
-    return [
+    text = (
         f"The log has no sample of {name!r} with {', or with '.join(places)}. There W(x) rests on rkhs_bound "
-        f"alone, and nothing has checked it. {remedy}."
-    ]
+        f"alone, and nothing has checked it. {remedy}.{hint}"
+    )
+    return [Finding("unvisited-features", text)]
 
 
-def input_warnings(problem: ProblemData, reaches: list[FeatureReach]) -> list[str]:
+def input_warnings(problem: ProblemData, reaches: list[FeatureReach]) -> list[Finding]:
     """Inputs that the controller may use much harder than the log did. Features have their own warning."""
     features = {problem.feature_names[feature] for term in problem.terms for feature in term.features}
-    return [
+    texts = [
         f"The log never used {own.name!r} as hard as the controller may: only from "
         f"{describe_interval(own.visited)}, of the limits {describe_interval(own.limits)}. An error in B, or "
         "the change of d within a step, grows with the input, and W(x) has seen none of that. Log with "
@@ -178,9 +180,10 @@ def input_warnings(problem: ProblemData, reaches: list[FeatureReach]) -> list[st
         for own in reaches
         if own.unvisited and own.name not in features
     ]
+    return [Finding("unvisited-inputs", text) for text in texts]
 
 
-def part_warnings(labels: TermLabels, reach: TermReach) -> list[str]:
+def part_warnings(labels: TermLabels, reach: TermReach) -> list[Finding]:
     """Stretches that only the tuning or the held-out part visits."""
     found = []
     learning = labels.visited("learning")
@@ -193,11 +196,12 @@ def part_warnings(labels: TermLabels, reach: TermReach) -> list[str]:
                 f"{PART_NAMES[key]} {describe_interval(_span(labels.visited(key)[:, j]))}"
                 for key in labels.by_part
             ]
-            found.append(
+            text = (
                 f"The parts of the log cover different ranges of {own.name} ({', '.join(spans)}). "
                 f"{labels.term.name!r} is learned from the learning part alone, so W(x) is needlessly wide "
                 f"from {describe_stretches(unlearned)}. Log several passes over the whole range."
             )
+            found.append(Finding("uneven-parts", text))
     return found
 
 

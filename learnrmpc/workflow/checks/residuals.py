@@ -9,6 +9,8 @@ from numpy.typing import NDArray
 
 from learnrmpc._checks import Array
 from learnrmpc.learning.labels.steps import Steps
+from learnrmpc.plant import has_exact_states
+from learnrmpc.workflow.findings import Finding
 from learnrmpc.workflow.labelling import TermLabels
 from learnrmpc.workflow.parts import Parts
 from learnrmpc.workflow.problem.model import ProblemData
@@ -69,7 +71,7 @@ def _signs(problem: ProblemData, scatter: Scatter) -> list[str]:
     signs = []
     lag = int(np.abs(scatter.autocorrelation).argmax())
     # Overlapping windows share their errors, so only labels of single steps can be white.
-    if problem.exact_states and abs(scatter.autocorrelation[lag]) > scatter.white_limit:
+    if has_exact_states(problem.plant) and abs(scatter.autocorrelation[lag]) > scatter.white_limit:
         signs.append(f"an autocorrelation of {scatter.autocorrelation[lag]:.2f} at lag {lag + 1}")
     j = int(np.abs(scatter.with_inputs).argmax())
     if abs(scatter.with_inputs[j]) > scatter.white_limit:
@@ -80,7 +82,7 @@ def _signs(problem: ProblemData, scatter: Scatter) -> list[str]:
     return signs
 
 
-def residual_warnings(problem: ProblemData, labels: TermLabels, scatter: Scatter) -> list[str]:
+def residual_warnings(problem: ProblemData, labels: TermLabels, scatter: Scatter) -> list[Finding]:
     """Correlations that speak against `zero_mean` or `noise`. Bounded errors may be correlated in any way."""
     term = labels.term
     signs = _signs(problem, scatter)
@@ -93,4 +95,5 @@ def residual_warnings(problem: ProblemData, labels: TermLabels, scatter: Scatter
         advice = "noise does not cover that. Add a feature, or bound them with unmodelled or noise_bound."
     else:
         return []
-    return [f"The residuals of {term.name!r} have {' and '.join(signs)}. {advice}"]
+    text = f"The residuals of {term.name!r} have {' and '.join(signs)}. {advice}"
+    return [Finding("correlated-residuals", text)]

@@ -9,13 +9,14 @@ from __future__ import annotations
 
 import numpy as np
 
+from learnrmpc.workflow.findings import Finding
 from learnrmpc.workflow.problem.model import ProblemData
 
 _MEASURED = 1 - 1e-9  # the share of a state's axis that must lie in the span of C's rows
 _ONE_STEP = 0.2  # sampling a damped plant moves a rate's coefficient by up to this share from the step
 
 
-def unmeasured_warnings(problem: ProblemData) -> list[str]:
+def unmeasured_warnings(problem: ProblemData) -> list[Finding]:
     """States with limits that are neither measured nor the rate of one that is."""
     plant = problem.plant
     if plant.C is None:
@@ -28,12 +29,13 @@ def unmeasured_warnings(problem: ProblemData) -> list[str]:
     names = [repr(problem.state_names[state]) for state in limited if state not in known]
     if not names:
         return []
-    return [
+    text = (
         f"The log cannot check the limits of {', '.join(names)}, which no output measures. They hold for "
         "the model's value. If the equations that link it to the outputs are wrong, the true value differs, "
         "and no label or reading shows that. Measure it, or check those equations by other means and leave "
         "room in the limits for their error."
-    ]
+    )
+    return [Finding("unmeasured-limits", text)]
 
 
 def _rates_of(problem: ProblemData, state: int) -> list[int]:

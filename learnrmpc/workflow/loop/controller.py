@@ -2,20 +2,24 @@
 
 from __future__ import annotations
 
+import copy
+import warnings
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from learnrmpc._checks import Array
+from learnrmpc.control.plan import Plan
 from learnrmpc.control.robust.mpc import RobustMPC
 from learnrmpc.control.tube.mpc import TubeMPC
 from learnrmpc.errors import CertificationError, InfeasibleError
 from learnrmpc.geometry.polytope import Polytope
-from learnrmpc.plant import Plant, lqr, output_matrix
+from learnrmpc.plant import Plant, has_exact_states, lqr, output_matrix
 from learnrmpc.sets.allowance import axis_scale, plant_scales
 from learnrmpc.sets.disturbance import DisturbanceSets
 from learnrmpc.sets.tightening import Stage, tighten
+from learnrmpc.workflow.findings import Finding
 from learnrmpc.workflow.problem.model import ControllerSettings, ProblemData
 
 _NEAR = 0.01  # of each state's size
@@ -27,6 +31,7 @@ class ControlDesign:
 
     settings: ControllerSettings
     initial_states: Polytope | None
+    controller: RobustMPC | TubeMPC | None = None  # it never takes a step: its copies do
     gain: Array | None = None
     tightening: tuple[Stage, ...] | None = None  # Z_k, for plants that `tighten` takes
     terminal_set: Polytope | None = None  # for those plants too: for others it would be a mere projection
@@ -37,7 +42,7 @@ class ControlDesign:
 
 def presses_on(plant: Plant) -> bool:
     """Whether the tube goes beyond the equilibrium that it can hold for ever: with an observer or a delay."""
-    return plant.C is not None or plant.sensor_noise is not None or plant.delay > 0
+    return not has_exact_states(plant) or plant.delay > 0
 
 
 def has_plain_loop(plant: Plant) -> bool:
@@ -69,7 +74,16 @@ def _robust(plant: Plant, W: DisturbanceSets, design: ControlDesign) -> RobustMP
     settings = design.settings
     weights = (settings.Q, settings.R, settings.horizon)
     try:
-        mpc = RobustMPC(plant, W, *weights, settings.grid, settings.gain, settings.target, backend="daqp")
+        mpc = RobustMPC(
+            plant,
+            W,
+            *weights,
+            settings.grid,
+            settings.gain,
+            settings.target,
+            backend="daqp",
+            recover=settings.recover,
+        )
     except (CertificationError, InfeasibleError):
         _tighten(plant, W, design)  # to show which limit ran out
         raise
@@ -94,6 +108,7 @@ def _tube(plant: Plant, W: DisturbanceSets, design: ControlDesign) -> TubeMPC:
         initial_states=design.initial_states,
         initial_input=settings.initial_input,
         offset_free=settings.offset_free,
+        recover=settings.recover,
     )
     design.tube_margins = mpc.margins()
     if has_plain_loop(plant):
@@ -104,22 +119,48 @@ def _tube(plant: Plant, W: DisturbanceSets, design: ControlDesign) -> TubeMPC:
     return mpc
 
 
-def build_controller(plant: Plant, W: DisturbanceSets, design: ControlDesign) -> RobustMPC | TubeMPC:
+def build_controller(problem: ProblemData, W: DisturbanceSets, design: ControlDesign) -> RobustMPC | TubeMPC:
     """Build it, and fill in `design`."""
-    mpc = _robust(plant, W, design) if design.settings.kind == "robust" else _tube(plant, W, design)
+    build = _robust if design.settings.kind == "robust" else _tube
+    try:
+        mpc = build(problem.plant, W, design)
+    except InfeasibleError:
+        wanted = problem.simulation.target if problem.simulation else None
+        if design.settings.target is not None or wanted is None:
+            raise
+        # The origin is only a default, so the verdict must be on the one target that the file names.
+        design.settings = replace(design.settings, target=wanted)
+        mpc = build(problem.plant, W, design)
+    design.controller = mpc
     design.target = mpc.target
     design.target_input = mpc.target_input
     return mpc
 
 
-def target_warnings(plant: Plant, key: str, wanted: Array | None, found: Array) -> list[str]:
+def plan_at_rest(plant: Plant, design: ControlDesign) -> Plan | None:
+    """The controller's first plan from its target, or else from the middle of initial_states."""
+    if design.controller is None:
+        return None
+    start = design.controller.target
+    if design.initial_states is not None and not design.initial_states.contains(start):
+        start = np.mean(np.clip(design.initial_states.bounds(), *plant.states.bounds()), axis=0)
+    if not np.isfinite(start).all():
+        return None
+    with suppress(InfeasibleError), warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)  # the user asked for no such run
+        return copy.deepcopy(design.controller).solve(output_matrix(plant) @ start)
+    return None
+
+
+def target_warnings(plant: Plant, key: str, wanted: Array | None, found: Array) -> list[Finding]:
     """Say if the controller heads for another state than the one under `key`."""
     if wanted is None or (np.abs(found - wanted) <= _NEAR * axis_scale(plant.states)).all():
         return []
-    return [f"{key} is not a safe equilibrium, so the controller steers to the nearest one."]
+    text = f"{key} is not a safe equilibrium, so the controller steers to the nearest one."
+    return [Finding("target-moved", text)]
 
 
-def design_warnings(problem: ProblemData, settings: ControllerSettings, found: Array) -> list[str]:
+def design_warnings(problem: ProblemData, settings: ControllerSettings, found: Array) -> list[Finding]:
     """The same for the controller's own target, which may be the default."""
     plant = problem.plant
     trial = problem.simulation
@@ -131,8 +172,9 @@ def design_warnings(problem: ProblemData, settings: ControllerSettings, found: A
         wanted = np.zeros(plant.n_states)
     doubts = target_warnings(plant, key, wanted, found)
     if doubts and presses_on(plant):
-        return [
+        text = (
             f"{key} cannot be held by one fixed plan. The controller presses on from the nearest equilibrium "
             "that can, as far as each step is certified, and may stop short. A simulation shows how far."
-        ]
+        )
+        return [Finding("target-moved", text)]
     return doubts

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
@@ -14,11 +15,14 @@ from learnrmpc.control.tube.mpc import TubeMPC
 from learnrmpc.errors import InfeasibleError, InputError, LearnRMPCError
 from learnrmpc.geometry.polytope import Polytope
 from learnrmpc.sets.disturbance import DisturbanceSets
+from learnrmpc.workflow.findings import Finding
 from learnrmpc.workflow.loop.controller import presses_on, target_warnings
+from learnrmpc.workflow.messages import vector
 from learnrmpc.workflow.problem.formulas import symbols
-from learnrmpc.workflow.problem.model import ProblemData, Simulation
+from learnrmpc.workflow.problem.model import ControllerSettings, ProblemData, Simulation
 
 _CONCENTRATION = 0.3  # of the weights on a set's vertices: below 1, the draws reach its edges
+_FAR_SHORT = 0.2  # of the way from the start to the target
 
 
 def draw_noise(region: Polytope | None, count: int, rng: np.random.Generator) -> Array | None:
@@ -38,7 +42,7 @@ class Trial:
         self.settings = settings
         self.trajectory: Trajectory | None = None
         self.goal: Array | None = None  # the equilibrium that the run heads for, unless it has a reference
-        self.warnings: list[str] = []
+        self.warnings: list[Finding] = []
         self._problem = problem
         self._W = W
         self._left_W = False
@@ -67,8 +71,34 @@ class Trial:
             if self.trajectory and not settings.reference and presses_on(plant):
                 self.goal = self.trajectory.plans[-1].target
             self.warnings += target_warnings(plant, "simulation.target", settings.target, self.goal)
+        lost = [step for step, plan in enumerate(self.trajectory.plans) if not plan.certified]
+        if lost:  # which only `recover` lets pass
+            text = (
+                f"{len(lost)} simulated step(s) had no certified plan, the first at step {lost[0]}. Their "
+                "inputs were a best effort, so the guarantee does not cover this run."
+            )
+            self.warnings.append(Finding("uncertified-steps", text))
         if self.trajectory.margin < 0:
             raise InfeasibleError(f"The simulation breaks a constraint by {-self.trajectory.margin:.3g}.")
+
+    def shortfall_warnings(self, controller: ControllerSettings) -> list[Finding]:
+        """A run that ends far short of its target, in Q's norm as the controller measures distances."""
+        settings = self.settings
+        if self.trajectory is None or self.goal is None or settings.reference:
+            return []
+        wanted = self.goal if settings.target is None else settings.target
+        end = self.trajectory.states[-1]
+        way, left = (
+            math.sqrt(max(gap @ controller.Q @ gap, 0)) for gap in (wanted - settings.start, wanted - end)
+        )
+        if way == 0 or left <= _FAR_SHORT * way:
+            return []
+        text = (
+            f"The simulation heads for {vector(wanted.tolist())}, but ends at {vector(end.tolist())} with "
+            f"{left / way:.0%} of the way left. If it is still moving, raise simulation.steps. Otherwise "
+            "narrow W(x), lengthen the horizon, or set offset_free against a constant load."
+        )
+        return [Finding("target-not-reached", text)]
 
     def tracking_errors(self) -> dict[str, float]:
         """The root mean square error of each state with a reference, after the first half of the run."""
@@ -104,10 +134,11 @@ class Trial:
                 raise InputError(f"simulation.d = {formula.text!r} is {value} at x = {x.tolist()}.")
             if not low <= value <= high and not self._left_W:
                 self._left_W = True
-                self.warnings.append(
+                text = (
                     "The simulated d leaves W(x), so the guarantee does not cover this run: "
                     f"{formula.text!r} is {value:.4g} at x = {x.round(6).tolist()}, "
                     f"not in [{low:.4g}, {high:.4g}]."
                 )
+                self.warnings.append(Finding("simulation-leaves-w", text))
             values.append(value)
         return values

@@ -7,7 +7,7 @@ from learnrmpc.limits import MAX_STEPS, check_limit
 from learnrmpc.plant import Plant, as_gain, as_weight
 from learnrmpc.sets.tightening import as_horizon
 from learnrmpc.workflow.problem.formulas import Formula, parse_formula
-from learnrmpc.workflow.problem.model import BAND_WORDS, ControllerSettings, Simulation
+from learnrmpc.workflow.problem.model import BAND_WORDS, CONTROLLERS, ControllerSettings, Simulation
 from learnrmpc.workflow.problem.plant_section import optional_polytope
 from learnrmpc.workflow.problem.tables import Table
 
@@ -18,7 +18,7 @@ def _optional_vector(table: Table, key: str, size: int) -> Array | None:
 
 def read_controller(table: Table, plant: Plant, kind: str | None) -> ControllerSettings:
     """`kind` replaces the type in the file."""
-    written = table.text("type", "tube", among=("robust", "tube"))
+    written = table.text("type", "tube", among=CONTROLLERS)
     Q = table.numbers("Q", as_array)
     R = table.numbers("R", as_array)
     horizon = table.numbers("horizon", as_count)
@@ -29,6 +29,7 @@ def read_controller(table: Table, plant: Plant, kind: str | None) -> ControllerS
     if initial_input is not None and not plant.inputs.contains(initial_input):
         raise table.error("initial_input", "is outside limits.inputs.")
     offset_free = table.flag("offset_free", False)
+    recover = table.flag("recover", False)
     with table.blamed():
         grid = [as_count("Each entry of grid", cells) for cells in table.listed("grid", [])]
         return ControllerSettings(
@@ -42,6 +43,7 @@ def read_controller(table: Table, plant: Plant, kind: str | None) -> ControllerS
             initial_states=initial_states,
             initial_input=initial_input,
             offset_free=offset_free,
+            recover=recover,
         )
 
 

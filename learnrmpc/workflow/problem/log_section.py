@@ -49,6 +49,15 @@ def _columns(table: Table, outputs: list[str], inputs: list[str], whole_state: b
     return columns
 
 
+def _held(table: Table, columns: dict[str, list[Any]]) -> list[Any]:
+    held = table.listed("held", [])
+    allowed = [column for signal, given in columns.items() if signal != "time" for column in given]
+    for column in held:
+        if type(column) not in (str, int) or column not in allowed:
+            raise table.error("held", f"names {column!r}, but must choose among the columns {allowed}.")
+    return held
+
+
 def _own_step(table: Table, has_time: bool, resample: bool) -> float | None:
     if "step" in table:
         if has_time:
@@ -92,6 +101,7 @@ def read_logs(table: Table, outputs: list[str], inputs: list[str], *, whole_stat
         files=files,
         held_out_files=held_out_files,
         columns=columns,
+        held=_held(table, columns),
         reading={key: table.text(key) for key in ("encoding", "decimal") if key in table},
         time_scale=table.numbers("time_scale", as_number, minimum=0, strict=True, default=1),
         step=step,

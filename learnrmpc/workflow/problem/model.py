@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -14,8 +14,12 @@ from learnrmpc.geometry.polytope import Polytope
 from learnrmpc.plant import Plant
 from learnrmpc.workflow.problem.formulas import Formula
 
+if TYPE_CHECKING:
+    from learnrmpc.learning.bounds.base import ErrorBound
+
 KERNELS = {"se": np.inf, "matern52": 2.5, "matern32": 1.5, "matern12": 0.5}  # with their smoothness ν
 BOUNDS = ("mixture", "membership")
+CONTROLLERS = ("robust", "tube")
 BAND_WORDS = ("lower", "middle", "upper")  # of W(x), in a simulated d
 
 
@@ -44,6 +48,7 @@ class Logs:
     files: list[Path]
     held_out_files: list[Path]
     columns: dict[str, list[str | int]]  # "outputs" and "inputs", and "time" and "run" if the log has them
+    held: list[str | int]  # the columns that are written only when they change
     reading: dict[str, str]  # options of `read_log`
     time_scale: float
     step: float | None  # between the rows of a log with no time column
@@ -83,6 +88,7 @@ class ControllerSettings:
     initial_states: Polytope | None
     initial_input: Array | None
     offset_free: bool
+    recover: bool
 
 
 @dataclass(frozen=True)
@@ -110,7 +116,7 @@ class ProblemData:
     input_names: list[str]
     output_names: list[str]
     logs: Logs
-    bound: str
+    bound_name: str
     delta: float
     zero_mean: bool
     terms: list[Unknown]
@@ -123,9 +129,11 @@ class ProblemData:
         return [*self.state_names, *self.input_names]
 
     @property
-    def exact_states(self) -> bool:
-        """Whether the whole state is measured, with no noise."""
-        return self.plant.C is None and self.plant.sensor_noise is None
+    def bound(self) -> ErrorBound:
+        """The error bound. It loads scikit-learn, which a mistake in the file should not have to wait for."""
+        from learnrmpc.learning.bounds.registry import bound_named
+
+        return bound_named(self.bound_name)
 
     def limits_of(self, features: Sequence[int]) -> tuple[Array, Array]:
         """The corners of the box around the limits, along some entries of (x, u)."""

@@ -23,7 +23,7 @@ KEYS = {
     "limits": ("states", "inputs", "process_noise", "sensor_noise", "input_rates"),
     "log": (
         *("files", "time", "time_scale", "step", "run", "jitter", "resample"),
-        *("states", "outputs", "inputs", "unwrap", "exclude", "encoding", "decimal"),
+        *("states", "outputs", "inputs", "held", "unwrap", "exclude", "encoding", "decimal"),
         *("tuning_fraction", "held_out_fraction", "held_out_files"),
     ),
     "learning": ("bound", "delta", "zero_mean"),
@@ -33,7 +33,7 @@ KEYS = {
     ),
     "controller": (
         *("type", "Q", "R", "horizon", "gain", "target", "grid"),
-        *("initial_states", "initial_input", "offset_free"),
+        *("initial_states", "initial_input", "offset_free", "recover"),
     ),
     "simulation": ("start", "target", "reference", "steps", "seed", "d"),
 }
@@ -68,8 +68,8 @@ def _terms(top: Table, plant: Plant, feature_names: list[str]) -> list[Unknown]:
     ]
 
 
-def _delta(learning: Table, bound: str) -> float:
-    delta = learning.numbers("delta", as_number, minimum=0, strict=bound != "membership", default=_DELTA)
+def _delta(learning: Table) -> float:
+    delta = learning.numbers("delta", as_number, minimum=0, default=_DELTA)
     if delta >= 1:
         raise learning.error("delta", f"is a probability of failure, and must be below 1, not {delta:g}.")
     return delta
@@ -97,7 +97,7 @@ def parse_problem(text: str, file: Path, *, controller: str | None = None) -> Pr
             simulation = read_simulation(table, plant, settings, feature_names)
     elif controller or "simulation" in top:
         raise top.error("controller", "is missing. A design or a simulation needs that table.")
-    return ProblemData(
+    problem = ProblemData(
         path=file,
         text=text,
         title=top.text("title", "").strip() or file.stem,
@@ -107,13 +107,16 @@ def parse_problem(text: str, file: Path, *, controller: str | None = None) -> Pr
         input_names=input_names,
         output_names=output_names,
         logs=read_logs(log, output_names, input_names, whole_state=plant.C is None),
-        bound=bound,
-        delta=_delta(learning, bound),
+        bound_name=bound,
+        delta=_delta(learning),
         zero_mean=learning.flag("zero_mean", False),
         terms=terms,
         controller=settings,
         simulation=simulation,
     )
+    if problem.delta == 0 and problem.bound.is_random(noise=0):
+        raise learning.error("delta", f'must be above 0, since the bound "{bound}" can fail by chance.')
+    return problem
 
 
 def read_problem(path: PathLike, *, controller: str | None = None) -> ProblemData:

@@ -11,13 +11,16 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from learnrmpc.errors import InputError
-from learnrmpc.io.files import decode, read_bytes, unicode_encoding
+from learnrmpc.io.files import decode, unicode_encoding
 from learnrmpc.io.names import choices, matches
 
 T = TypeVar("T")
 
 _STRINGS = (r'"{3}(?s:\\.|[^\\])*?"{3,5}', r"'{3}(?s:.)*?'{3,5}", r'"(?:\\.|[^"\\\n])*"?', r"'[^'\n]*'?")
 _TOKEN = re.compile(rf"(?P<string>{'|'.join(_STRINGS)})|(?P<comment>#.*)|[\xa0\u2009\u202f\u3000]")
+MAX_NESTING = 16
+_LONG_KEY = re.compile(rf"(?:\.[ \t]*[\w-]+[ \t]*){{{MAX_NESTING}}}")
+_LARGEST_INTEGER = 2**63 - 1  # of TOML
 
 
 def _backslash_hint(text: str) -> str:
@@ -65,15 +68,29 @@ def plain_text(path: Path, data: bytes) -> str:
 
 def parse_toml(path: Path, text: str) -> dict[str, Any]:
     """The contents of a `plain_text`."""
+    too_deep = InputError(f"{path} has keys or lists that nest more than {MAX_NESTING} deep. None needs to.")
+    if _LONG_KEY.search(_TOKEN.sub("s", text)):  # the parser's time grows with the square of a key's parts
+        raise too_deep
     try:
-        return tomllib.loads(text)
+        contents = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path} is not valid TOML: {error}.{_syntax_hint(text, error)}") from None
+    level: list[tuple[str, Any]] = [("", contents)]
+    for _ in range(MAX_NESTING + 1):
+        level = [inner for key, value in level for inner in _inside(key, value)]
+        for key, value in level:
+            if isinstance(value, int) and abs(value) > _LARGEST_INTEGER:
+                raise InputError(f"{path}: {key} is too large. A whole number must be below 2⁶³.")
+    if level:
+        raise too_deep
+    return contents
 
 
-def read_toml(path: Path) -> dict[str, Any]:
-    """The file's contents."""
-    return parse_toml(path, plain_text(path, read_bytes(path)))
+def _inside(key: str, value: Any) -> list[tuple[str, Any]]:
+    """The values in a table or a list, each with the innermost key that leads to it."""
+    if isinstance(value, dict):
+        return list(value.items())
+    return [(key, item) for item in value] if isinstance(value, list) else []
 
 
 def _holds_only_numbers(value: Any) -> bool:

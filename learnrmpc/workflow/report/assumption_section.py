@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from learnrmpc.geometry.polytope import Polytope
+from learnrmpc.plant import has_exact_states
 from learnrmpc.workflow.problem.model import ProblemData
 from learnrmpc.workflow.report.markup import columns, table, tag
 from learnrmpc.workflow.report.summary import DesignSummary
@@ -13,7 +14,7 @@ from learnrmpc.workflow.report.summary import DesignSummary
 
 def _plant_text(problem: ProblemData) -> str:
     plant = problem.plant
-    if problem.exact_states:
+    if has_exact_states(problem.plant):
         measured = "the state measured exactly"
     else:
         measured = f"{', '.join(problem.output_names)} measured to within the sensor noise"
@@ -40,7 +41,7 @@ def _noise_tables(problem: ProblemData, summary: DesignSummary) -> Iterator[str]
         header.append("Largest error of a logged step that no d explains")
         cells.append(summary.outside_range_of_G)
     yield table(header, list(zip(*cells, strict=True)))
-    if not problem.exact_states:
+    if not has_exact_states(problem.plant):
         rows = zip(problem.output_names, _ranges(plant.sensor_noise, plant.n_outputs), strict=True)
         yield table(["Output", "Sensor noise"], list(rows))
 

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
+from learnrmpc.plant import has_exact_states
 from learnrmpc.workflow.loop.usage import Usage
+from learnrmpc.workflow.messages import vector
 from learnrmpc.workflow.problem.model import ProblemData
 from learnrmpc.workflow.report.markup import Pictures, image, table, tag
-from learnrmpc.workflow.report.summary import ControllerSummary, DesignSummary, RunSummary, vector
+from learnrmpc.workflow.report.summary import ControllerSummary, DesignSummary, RunSummary
 
 
 def _amount(taken: float | None, share: float | None) -> str | None:
@@ -40,12 +42,20 @@ def _limits(controller: ControllerSummary, constraints: list[Usage], pictures: P
             f"Z_k is what the limits leave after k of the worst disturbances, up to k = {controller.horizon}."
         )
         if controller.type == "tube":
-            sentences.append("The tube does not use Z_k, which is exported for other controllers.")
+            sentences.append("That Z_k holds for every plan, and is exported for other controllers.")
     sentences.append("Where two opposite limits lose over 100 % of the range together, nothing is left.")
+    if controller.recover:
+        sentences.append("With recover, a step with no certified plan returns a best effort and no error.")
     if controller.gain:
         sentences.append(f"The gain in u = K x is K = {'; '.join(map(vector, controller.gain))}.")
     yield tag("p", " ".join(sentences))
     yield _usage_table(constraints)
+    if controller.type == "tube" and controller.target and "tightening.svg" in pictures:
+        yield tag(
+            "p",
+            "Where the figure has a first plan, Z[k] is what that plan's tube leaves of the limits k steps "
+            "ahead. Each step of the plan lies in its own Z[k], so the true state keeps the limits.",
+        )
     yield image(pictures, "tightening.svg", "The tightened state sets")
 
 
@@ -55,7 +65,7 @@ def _run(problem: ProblemData, run: RunSummary, pictures: Pictures) -> Iterator[
     if run.reference:
         wishes = " and ".join(f"{name} = {text}" for name, text in run.reference.items())
         sentences.append(f"It follows {wishes}.")
-    if not problem.exact_states:
+    if not has_exact_states(problem.plant):
         sentences.append(f"The controller sees only the measured {', '.join(problem.output_names)}.")
     sets = {"process noise": plant.process_noise, "sensor noise": plant.sensor_noise}
     if noises := [name for name, region in sets.items() if region is not None]:

@@ -10,9 +10,13 @@ from typing import Any
 import matplotlib
 from matplotlib.figure import Figure
 
+from learnrmpc._checks import Array
+from learnrmpc.control.plan import Plan
 from learnrmpc.control.trajectory import Trajectory
+from learnrmpc.plant import has_exact_states
 from learnrmpc.plotting import plot_tightening, plot_time
 from learnrmpc.sets.tightening import Stage
+from learnrmpc.workflow.loop.controller import plan_at_rest
 from learnrmpc.workflow.problem.model import ProblemData
 from learnrmpc.workflow.report.log_figures import band_figure, residual_figure, window_figure
 from learnrmpc.workflow.report.panels import legend_above, panels
@@ -27,15 +31,25 @@ _STYLE: Any = {
 }
 
 
-def _tightening_figure(problem: ProblemData, tightening: Sequence[Stage], run: Trajectory | None) -> Figure:
+def _tube_plan(result: Result) -> Plan | None:
+    """The plan whose tube is shown: the simulation's first, or else one at rest."""
+    if result.control is None or result.control.settings.kind != "tube":
+        return None
+    plan = result.run.plans[0] if result.run else plan_at_rest(result.problem.plant, result.control)
+    return plan if plan and plan.certified else None
+
+
+def _tightening_figure(
+    problem: ProblemData, tightening: Sequence[Stage], path: Array | None, label: str
+) -> Figure:
     n = problem.plant.n_states
     firsts = [min(j, n - 2) for j in range(0, n, 2)]
     figure, axes = panels(len(firsts), 2, 3.2)
     for ax, first in zip(axes, firsts, strict=True):
         pair = (first, first + 1)
         plot_tightening(tightening, pair, names=problem.state_names, ax=ax)
-        if run:
-            ax.plot(*run.states[:, pair].T, color="tab:orange", label="simulation")
+        if path is not None:
+            ax.plot(*path[:, pair].T, ".-", color="tab:orange", markersize=3, label=label)
     legend_above(figure)
     return figure
 
@@ -52,10 +66,14 @@ def _figures(result: Result, summary: DesignSummary) -> Iterator[tuple[str, Figu
     problem = result.problem
     yield "band.svg", band_figure(result, summary)
     yield "residuals.svg", residual_figure(result, summary)
-    if not problem.exact_states:
+    if not has_exact_states(problem.plant):
         yield "windows.svg", window_figure(result, summary)
-    if result.control and result.control.tightening and problem.plant.n_states > 1:
-        yield "tightening.svg", _tightening_figure(problem, result.control.tightening, result.run)
+    if result.control and problem.plant.n_states > 1:
+        if plan := _tube_plan(result):
+            yield "tightening.svg", _tightening_figure(problem, plan.tightening, plan.states, "first plan")
+        elif tightening := result.control.tightening:
+            path = result.run.states if result.run else None
+            yield "tightening.svg", _tightening_figure(problem, tightening, path, "simulation")
     if result.run:
         yield "run.svg", _run_figure(problem, result.run)
 

@@ -9,6 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from learnrmpc.plant import has_exact_states
 from learnrmpc.plotting import plot_band
 from learnrmpc.workflow.checks import support
 from learnrmpc.workflow.checks.budget import WindowBudget
@@ -117,7 +118,7 @@ def window_figure(result: Result, summary: DesignSummary) -> Figure:
 
 def residual_figure(result: Result, summary: DesignSummary) -> Figure:
     """The residuals through the log, and their autocorrelation where the labels are single steps."""
-    columns = 2 if result.problem.exact_states else 1
+    columns = 2 if has_exact_states(result.problem.plant) else 1
     figure, axes = panels(columns * len(result.terms), columns, 2.2)
     free = iter(axes)
     for found, term in zip(result.terms, summary.terms, strict=True):

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from typing import Any
 
+from learnrmpc.plant import has_exact_states
 from learnrmpc.workflow.checks.fit import LabelFit
 from learnrmpc.workflow.checks.reach import FeatureReach, describe_interval, describe_stretches
 from learnrmpc.workflow.parts import PART_NAMES
@@ -34,7 +35,7 @@ def _fit_table(term: TermSummary, exact: bool) -> str:
 def _band(problem: ProblemData, summary: DesignSummary, pictures: Pictures) -> Iterator[str]:
     yield tag("h2", "W(x)")
     text = "A label is a sample of an unknown term, worked out from the log. W(x) is the band."
-    if not problem.exact_states:
+    if not has_exact_states(problem.plant):
         lengths = sorted({clearest_length(term.windows) for term in summary.terms})
         text += (
             f" The labels shown are from windows of {' and '.join(map(str, lengths))} steps. Each is a mean "
@@ -46,7 +47,7 @@ def _band(problem: ProblemData, summary: DesignSummary, pictures: Pictures) -> I
     yield image(pictures, "band.svg", "The bounds on each unknown term, with the labels")
     for term in summary.terms:
         yield tag("h3", term.name)
-        yield _fit_table(term, problem.exact_states)
+        yield _fit_table(term, has_exact_states(problem.plant))
     if not summary.transitions.held_out:
         yield tag(
             "p",
@@ -113,7 +114,7 @@ def _log(problem: ProblemData, summary: DesignSummary, pictures: Pictures) -> It
         rows = [[each.file, each.first, each.last, each.rows] for each in summary.excluded]
         yield table(["Excluded from", "First line", "Last line", "Rows dropped"], rows)
     text = "The residuals are the labels less the fitted mean, within the limits and outside the break zones."
-    if any(term.assumptions["noise"] for term in summary.terms) and problem.exact_states:
+    if any(term.assumptions["noise"] for term in summary.terms) and has_exact_states(problem.plant):
         text += (
             " Autocorrelation beyond the grey band says that they are no random noise. That matters under "
             "zero_mean, or if unmodelled does not cover them."
@@ -128,6 +129,6 @@ def log_sections(problem: ProblemData, summary: DesignSummary, pictures: Picture
     """Pieces of HTML."""
     yield from _band(problem, summary, pictures)
     yield from _reach(summary)
-    if not problem.exact_states:
+    if not has_exact_states(problem.plant):
         yield from _windows(summary, pictures)
     yield from _log(problem, summary, pictures)

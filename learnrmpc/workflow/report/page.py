@@ -12,7 +12,7 @@ from learnrmpc.workflow.report.assumption_section import assumption_section
 from learnrmpc.workflow.report.control_sections import control_sections
 from learnrmpc.workflow.report.log_sections import log_sections
 from learnrmpc.workflow.report.markup import Pictures, tag
-from learnrmpc.workflow.report.summary import DesignSummary, findings
+from learnrmpc.workflow.report.summary import DesignSummary, headlines
 
 
 def _claim(summary: DesignSummary) -> str:
@@ -30,8 +30,10 @@ def _verdict(summary: DesignSummary) -> Iterator[str]:
         yield tag("p", f"Read the warnings below before you rely on this. {_claim(summary)}", "warning")
     else:
         yield tag("p", f"{_claim(summary)} The log raised no doubt about them.", "done")
-    yield "<ul>" + "".join(tag("li", line) for line in findings(summary)) + "</ul>"
-    yield from (tag("p", f"Warning. {warning}", "warning") for warning in summary.warnings)
+    yield "<ul>" + "".join(tag("li", line) for line in headlines(summary)) + "</ul>"
+    for finding in summary.findings:
+        if finding.text in summary.warnings:
+            yield tag("p", f"Warning ({finding.code}). {finding.text}", "warning")
 
 
 def render(problem: ProblemData, summary: DesignSummary, pictures: Pictures) -> str:

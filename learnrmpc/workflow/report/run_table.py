@@ -9,6 +9,7 @@ import numpy as np
 
 from learnrmpc._checks import Array
 from learnrmpc.control.trajectory import Trajectory
+from learnrmpc.plant import has_exact_states
 from learnrmpc.workflow.problem.model import ProblemData
 
 
@@ -19,7 +20,7 @@ def _columns(problem: ProblemData, run: Trajectory) -> list[tuple[str, Array]]:
         ("", problem.state_names, run.states),
         ("", problem.input_names, run.inputs),
     ]
-    if not problem.exact_states:
+    if not has_exact_states(problem.plant):
         blocks += [("measured ", problem.output_names, run.outputs)]
         blocks += [("estimated ", problem.state_names, run.estimates)]
     blocks += [("wanted ", problem.state_names, run.reference)]

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from dataclasses import asdict
 from typing import Any
 
 from learnrmpc._checks import Array
 from learnrmpc._version import __version__
 from learnrmpc.workflow.checks.budget import window_budgets
 from learnrmpc.workflow.checks.fit import misses_most
+from learnrmpc.workflow.findings import Finding
 from learnrmpc.workflow.labelling import outside_range_of_G
 from learnrmpc.workflow.loop.controller import ControlDesign
 from learnrmpc.workflow.loop.trial import Trial
@@ -19,6 +21,7 @@ from learnrmpc.workflow.report.summary import (
     ControllerSummary,
     DesignSummary,
     ExcludedLines,
+    FindingSummary,
     RunSummary,
     TermSummary,
     Transitions,
@@ -40,6 +43,12 @@ def _excluded(result: Result) -> list[ExcludedLines]:
         file = sources.as_written(stretch.file)
         found.append(ExcludedLines(file, stretch.first, stretch.last, int(dropped.sum())))
     return found
+
+
+def _finding(result: Result, finding: Finding) -> FindingSummary:
+    as_written = result.parts.sources.as_written
+    places = [asdict(place) | {"file": as_written(place.file)} for place in finding.places]
+    return FindingSummary(finding.code, finding.text, places)
 
 
 def _term(result: Result, column: int, counts: Transitions) -> TermSummary:
@@ -70,6 +79,7 @@ def _controller(problem: ProblemData, design: ControlDesign) -> ControllerSummar
         target=_listed(design.target),
         target_input=_listed(design.target_input),
         initial_states=rows and sorted(rows),
+        recover=design.settings.recover,
     )
 
 
@@ -105,7 +115,8 @@ def summarise(result: Result) -> DesignSummary:
         learnrmpc=__version__,
         title=problem.title,
         failure=str(result.failure) if result.failure else None,
-        warnings=result.warnings,
+        warnings=[finding.text for finding in result.warnings],
+        findings=[_finding(result, finding) for finding in result.findings],
         delta=result.W.delta,
         zero_mean=problem.zero_mean,
         transitions=counts,

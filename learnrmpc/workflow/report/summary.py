@@ -12,10 +12,10 @@ from learnrmpc.workflow.checks.budget import WindowBudget
 from learnrmpc.workflow.checks.fit import LabelFit
 from learnrmpc.workflow.checks.reach import FeatureReach, TermReach
 from learnrmpc.workflow.loop.usage import Usage
+from learnrmpc.workflow.messages import vector
 
 FORMAT = "learnrmpc.summary"
 VERSION = 1
-_ROUNDING = 1e-12
 
 
 @dataclass(frozen=True)
@@ -36,6 +36,15 @@ class ExcludedLines:
     first: int
     last: int
     rows: int
+
+
+@dataclass(frozen=True)
+class FindingSummary:
+    """A warning or a failure. Each place has a `file` as the problem names it, and `first` and `last`."""
+
+    code: str
+    text: str
+    places: list[dict[str, Any]]
 
 
 @dataclass(frozen=True)
@@ -63,6 +72,7 @@ class ControllerSummary:
     target: list[float] | None
     target_input: list[float] | None
     initial_states: list[str] | None  # its constraints, in words
+    recover: bool
 
 
 @dataclass(frozen=True)
@@ -90,6 +100,7 @@ class DesignSummary:
     title: str
     failure: str | None
     warnings: list[str]
+    findings: list[FindingSummary]
     delta: float
     zero_mean: bool
     transitions: Transitions
@@ -102,12 +113,6 @@ class DesignSummary:
     simulation: RunSummary | None
     problem: str  # the file without its comments, from which `check` knows how to read a log
     files: list[str]
-
-
-def vector(values: list[float]) -> str:
-    """Four digits each, with what is only rounding shown as 0."""
-    floor = _ROUNDING * max(1.0, *map(abs, values))
-    return "(" + ", ".join(f"{value if abs(value) > floor else 0:.4g}" for value in values) + ")"
 
 
 def _term_line(term: TermSummary) -> str | None:
@@ -133,7 +138,7 @@ def _run_line(run: RunSummary) -> str:
     return f"{run.steps} simulated steps {verdict}. Their second half follows the reference to {errors}, rms."
 
 
-def findings(summary: DesignSummary) -> list[str]:
+def headlines(summary: DesignSummary) -> list[str]:
     """The main results, one to a line."""
     lines = []
     if missed := [repr(term.name) for term in summary.terms if term.misses_most]:

@@ -60,12 +60,12 @@ def _error_bounds(
     problem: ProblemData, contents: dict[str, Any], view: LogView, proposal: FileProposal
 ) -> ErrorBounds:
     plant = problem.plant
-    is_membership = problem.bound == "membership"
+    bound = problem.bound
     needs_exact_states = problem.controller is not None and problem.controller.kind == "robust"
     proposed = propose_bounds(
-        view, may_blame_sensors=is_membership and not needs_exact_states, trust_edges=is_membership
+        view, may_blame_sensors=bound.takes_windows and not needs_exact_states, trust_edges=bound.worst_case
     )
-    if not is_membership:  # this band never narrows below its labels' errors, so it needs less room
+    if not bound.worst_case:  # this band never narrows below its labels' errors, so it needs less room
         scaled = (three_digits(each * NOISE_FACTOR / ROOM) for each in proposed.unmodelled)
         proposed = replace(proposed, unmodelled=tuple(scaled))
     own = ErrorBounds(
@@ -108,7 +108,7 @@ def _kernel(
     assert fit is not None
     own = {key: term.settings[key] for key in _KERNEL_KEYS if key in term.settings}
     found = propose_kernel(fit, own.get("variance"), own.get("rkhs_bound"))
-    released = _for_mixture(problem, view, j) if problem.bound == "mixture" else None
+    released = None if problem.bound.worst_case else _for_mixture(problem, view, j)
     if released and not own and term.kernel == "se":
         found = KernelProposal(released.variance, released.length_scale, released.rkhs_bound)
 
@@ -146,14 +146,15 @@ def _check_lipschitz(problem: ProblemData, view: LogView, j: int, proposal: File
     assert fit is not None
     # A fit's slope proves nothing, so the user's value stays.
     if term.lipschitz is not None and (slope := steepest_slope(fit)) > ROOM * term.lipschitz:
-        proposal.warnings.append(
+        proposal.warn(
+            "steep-fit",
             f"The fit of {term.name!r} has a slope of {slope:.3g}, against lipschitz = {term.lipschitz:g}. "
-            "Unless you know that bound to hold, raise it or delete it."
+            "Unless you know that bound to hold, raise it or delete it.",
         )
 
 
 def propose_assumptions(
-    problem: ProblemData, contents: dict[str, Any], view: LogView, proposal: FileProposal, *, pasted: bool
+    problem: ProblemData, contents: dict[str, Any], view: LogView, proposal: FileProposal
 ) -> None:
     """Enter the bounds on the errors, and what is assumed about each term."""
     bounds = _error_bounds(problem, contents, view, proposal)
@@ -165,13 +166,13 @@ def propose_assumptions(
             length: max(map(math.fabs, bounds.allowed(view.model.plant, series))) + label_errors[j]
             for length, series in channel.series.items()
         }
-        name_it = pasted or "kernel" not in written_table(contents, ("unknown", j))
+        name_it = "kernel" not in written_table(contents, ("unknown", j))
         kernel = _kernel(problem, view, j, errors[channel.working_length], proposal, name_it=name_it)
         prior = _checked_prior(problem, view, j, errors, proposal)
         _check_lipschitz(problem, view, j, proposal)
         assumed.append(TermAssumptions(kernel, prior, term.lipschitz, problem.limits_of(term.features)))
 
-    if problem.bound != "membership":
+    if not problem.bound.takes_windows:
         return
     for j, (old, new) in enumerate(zip(assumed, narrow_with_priors(view, bounds, assumed), strict=True)):
         added = [key for key in ("prior", "lipschitz") if getattr(new, key) != getattr(old, key)]

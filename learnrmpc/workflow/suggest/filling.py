@@ -1,4 +1,4 @@
-"""Writing a copy of a problem file with some entries changed, and all of the user's own text kept."""
+"""A copy of a problem file with some entries changed, and all of the user's own text kept."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from tomlkit.exceptions import TOMLKitError
 from tomlkit.items import AoT, Comment, InlineTable, Table, Whitespace
 
 from learnrmpc.errors import InputError
-from learnrmpc.io.files import as_path, make_folder, read_bytes, unicode_encoding, write_atomically
+from learnrmpc.io.files import as_path, output_path, read_bytes, unicode_encoding
 from learnrmpc.workflow.problem.tables import with_plain_spaces
 from learnrmpc.workflow.suggest.proposal import Entry
 
@@ -36,8 +36,7 @@ class _FileText:
     line_end: str
 
     @classmethod
-    def read(cls, path: Path) -> _FileText:
-        data = read_bytes(path)
+    def of(cls, data: bytes) -> _FileText:
         encoding = unicode_encoding(data) or _LEGACY
         text = data.decode(encoding, "replace").rstrip("\0\x1a")
         if encoding == "utf-8" and text.startswith("\ufeff"):
@@ -57,10 +56,11 @@ def _checksum(text: str) -> str:
 
 def check_destination(source: Path, destination: Path) -> None:
     """Refuse to replace anything but a copy that `suggest` wrote and nobody has edited."""
+    destination = output_path(destination)
     if not destination.exists():
         return
-    if destination.is_file() and not destination.samefile(source):
-        text = _FileText.read(destination).text
+    if destination.is_file() and not (source.exists() and destination.samefile(source)):
+        text = _FileText.of(read_bytes(destination)).text
         stamp = _STAMP_PATTERN.search(text)
         if stamp and stamp[1] == _checksum(text.replace(stamp[0], "", 1)):
             return
@@ -181,10 +181,9 @@ def _move_paths(document: tomlkit.TOMLDocument, old: Path, new: Path, *, only_as
             holder[key] = tomlkit.value(quoted)
 
 
-def write_filled(source: Path, destination: Path, entries: Sequence[Entry]) -> None:
-    """Write `source` with the entries to `destination`, from where its paths must still find the logs."""
-    check_destination(source, destination)
-    original = _FileText.read(source)
+def filled_copy(source: Path, data: bytes, entries: Sequence[Entry], folder: Path) -> bytes:
+    """The `data` of the file `source` with the entries, and with paths that find the logs from `folder`."""
+    original = _FileText.of(data)
     text = with_plain_spaces(_STAMP_PATTERN.sub("", original.text)).removesuffix("\n") + "\n"
     try:
         if any(entry.table == ("learning",) for entry in entries):
@@ -192,7 +191,7 @@ def write_filled(source: Path, destination: Path, entries: Sequence[Entry]) -> N
         document = tomlkit.parse(text)
         for entry in entries:
             _enter(document, entry)
-        _move_paths(document, source.parent, destination.parent, only_ascii=original.encoding == _LEGACY)
+        _move_paths(document, source.parent, folder, only_ascii=original.encoding == _LEGACY)
         filled = document.as_string()
         is_faithful = tomlkit.parse(filled).unwrap() == document.unwrap()
     except (TOMLKitError, ValueError, LookupError):
@@ -202,5 +201,4 @@ def write_filled(source: Path, destination: Path, entries: Sequence[Entry]) -> N
             f"{source} is laid out in a way that suggest cannot edit. Run it without --out and paste its "
             "lines, or give each table a header such as [limits]."
         )
-    make_folder(destination.parent)
-    write_atomically(destination, original.encoded(filled + _STAMP.format(_checksum(filled))))
+    return original.encoded(filled + _STAMP.format(_checksum(filled)))

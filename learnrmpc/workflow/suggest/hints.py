@@ -54,10 +54,12 @@ def propose_correction(
         return
     proposal.add(("plant",), "delay", delay, f"fitted to the log; was {problem.plant.delay}")
     if "delay" in written:
-        proposal.warnings.append(f"The tuning part contradicts delay = {written['delay']}: it shows {delay}.")
+        proposal.warn(
+            "value-replaced", f"The tuning part contradicts delay = {written['delay']}: it shows {delay}."
+        )
     if delay and problem.controller and problem.controller.kind == "robust":
-        proposal.warnings.append(
-            'The "robust" controller takes no delay. Write type = "tube" under [controller].'
+        proposal.warn(
+            "needs-tube", 'The "robust" controller takes no delay. Write type = "tube" under [controller].'
         )
 
 
@@ -91,26 +93,28 @@ def _note_jump(problem: ProblemData, view: LogView, j: int, proposal: FilePropos
         feature = term.features[jump.column]
         name = problem.feature_names[feature]
         half_width = _zone_half_width(problem, view, feature, jump)
-        proposal.warnings.append(
+        proposal.warn(
+            "jump",
             f"{term.name!r} fits badly around {name} = {jump.position:.3g}: if d jumps there, as dry "
             f"friction does, add a break there with a half_width of about {half_width:.2g}, and run "
-            "suggest again. W will be narrower."
+            "suggest again. W will be narrower.",
         )
     return jump is not None
 
 
 def note_findings(problem: ProblemData, tuning: Part, view: LogView, proposal: FileProposal) -> None:
     """Tell how far the samples reach, where a term seems to jump, and which lines seem to be glitches."""
-    proposal.warnings += wrap_warnings(problem, tuning.log)
+    proposal.warnings += wrap_warnings(problem, tuning.log, tuning.sources)
     glitches = []
     for j, channel in enumerate(view.channels):
         if channel.fit:
             _note_reach(problem, view, j, proposal)
             if channel.is_drowned:
-                proposal.warnings.append(
+                proposal.warn(
+                    "noisy-sensor",
                     f"Sensor noise hides much of {problem.terms[j].name!r} even in windows of "
                     f"{channel.working_length} steps, so W will be wide. A longer step under [plant], with "
-                    "resample = true under [log], makes the windows longer."
+                    "resample = true under [log], makes the windows longer.",
                 )
             if _note_jump(problem, view, j, proposal):
                 continue
@@ -124,7 +128,8 @@ def note_findings(problem: ProblemData, tuning: Part, view: LogView, proposal: F
     remedy = tuning.sources.remedy(stretches)
     if remedy:  # more than a few are how the plant behaves, not glitches
         worst = max(glitch.times_the_rest for glitch in glitches)
-        proposal.warnings.append(
+        text = (
             f"{tuning.sources.places(stretches)}: the residuals are up to {worst:.3g} times all others. "
-            f"The proposals cover them, which makes W wide, until you run suggest without them.{remedy}"
+            f"The proposals cover them, which makes W wide.{remedy}"
         )
+        proposal.warnings.append(tuning.sources.finding("outliers", text, stretches))

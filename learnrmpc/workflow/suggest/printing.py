@@ -1,4 +1,4 @@
-"""A proposal as text: lines to paste, or an account of what was filled in."""
+"""A proposal as text: lines to paste, which are also those that were filled in."""
 
 from __future__ import annotations
 
@@ -26,4 +26,11 @@ def as_toml(proposal: FileProposal) -> str:
     for table in sorted(tables, key=lambda table: (_ORDER.index(table[0]), table[1:])):
         lines += ["", _heading(proposal, table)]
         lines += [as_line(entry) for entry in proposal.entries if entry.table == table]
+    for table in dict.fromkeys(entry.table for entry in proposal.alternatives):
+        name = proposal.term_names[int(table[1])]
+        lines += [
+            "",
+            f"# {name!r} keeps your own values. To take those of this log alone, paste all of these:",
+        ]
+        lines += [as_line(entry) for entry in proposal.alternatives if entry.table == table]
     return "\n".join(lines)

@@ -5,6 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import Any
 
+from learnrmpc.workflow.findings import Finding
+
 TablePath = tuple[str | int, ...]  # such as ("limits",) or ("unknown", 0)
 
 
@@ -25,7 +27,12 @@ class FileProposal:
     term_names: list[str]
     entries: list[Entry] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
+    warnings: list[Finding] = field(default_factory=list)
+    alternatives: list[Entry] = field(default_factory=list)  # to the user's own kernels, which stay
+
+    def warn(self, code: str, text: str) -> None:
+        """Record a finding that is about no lines of the log."""
+        self.warnings.append(Finding(code, text))
 
     def add(self, table: TablePath, key: str, value: Any, remark: str = "") -> None:
         """Propose a value for a key."""
@@ -35,8 +42,9 @@ class FileProposal:
         """Propose a value in place of the user's own, which `was` describes."""
         self.add(table, key, value, f"was {was}, which the log contradicts")
         owner = f" of {self.term_names[int(table[1])]!r}" if table[0] == "unknown" else ""
-        self.warnings.append(
-            f"The tuning part contradicts {key}{owner}, which was {was}, so a larger one is proposed."
+        self.warn(
+            "value-replaced",
+            f"The tuning part contradicts {key}{owner}, which was {was}, so a larger one is proposed.",
         )
 
 

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import difflib
 import math
+from collections.abc import Iterable
 from numbers import Integral
 from typing import Any
 
@@ -12,6 +14,9 @@ from numpy.typing import NDArray
 from learnrmpc.errors import InputError
 
 Array = NDArray[np.float64]
+
+_MAX_LISTED = 30  # names in a message
+_MAX_NAME_LENGTH = 60
 
 
 def as_array(name: str, value: Any, *, infinite: bool = False) -> Array:
@@ -95,6 +100,16 @@ def as_flag(name: str, value: Any) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise InputError(f"{name} must be True or False, not {value!r}.")
     return bool(value)
+
+
+def choices(name: str, names: Iterable[str]) -> str:
+    """A sentence or two that suggest the nearest of `names` and list them."""
+    known = {other.strip().casefold(): other.strip()[:_MAX_NAME_LENGTH] for other in names if other.strip()}
+    nearest = difflib.get_close_matches(name.casefold(), known, n=1, cutoff=0.5)
+    hint = f"Did you mean {known[nearest[0]]!r}? " if nearest else ""
+    listed = ", ".join(repr(other) for other in list(known.values())[:_MAX_LISTED]) or "none"
+    end = ", …" if len(known) > _MAX_LISTED else "."
+    return f"{hint}The choices are {listed}{end}"
 
 
 class Immutable:

@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-import difflib
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
+
+from learnrmpc._checks import choices as choices
 
 _BRACKETS = {"]": "[", ")": "("}
 _FILLER = re.compile(r"[\s_\u200b]+|(?<=\w)-(?=\w)")
 _INDEXED = re.compile(r"(.+)\[(\d{1,9})\]")
-_MAX_LISTED = 30  # names in a message
-_MAX_NAME_LENGTH = 60
 
 
 def split_index(name: str) -> tuple[str, int | None]:
@@ -45,13 +44,3 @@ def matches(name: str, names: Sequence[str]) -> list[int]:
         or [i for i, other in enumerate(names) if _plain(other) == plain]
         or [i for i, other in enumerate(names) if _plain(_without_unit(other)) == plain]
     )
-
-
-def choices(name: str, names: Iterable[str]) -> str:
-    """A sentence or two that suggest the nearest of `names` and list them."""
-    known = {other.strip().casefold(): other.strip()[:_MAX_NAME_LENGTH] for other in names if other.strip()}
-    nearest = difflib.get_close_matches(name.casefold(), known, n=1, cutoff=0.5)
-    hint = f"Did you mean {known[nearest[0]]!r}? " if nearest else ""
-    listed = ", ".join(repr(other) for other in list(known.values())[:_MAX_LISTED]) or "none"
-    end = ", …" if len(known) > _MAX_LISTED else "."
-    return f"{hint}The choices are {listed}{end}"

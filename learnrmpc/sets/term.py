@@ -9,9 +9,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from learnrmpc._checks import Array, Immutable, as_array, as_count, as_vector, frozen
+from learnrmpc._checks import Array, Immutable, as_array, as_count, as_number, as_vector, frozen
 from learnrmpc.errors import InputError
 from learnrmpc.limits import MAX_FEATURES, MAX_NODES, check_limit
+from learnrmpc.plant import Plant, check_plant
+from learnrmpc.sets.formula_table import tabulate_formula
 
 
 class Term(Immutable):
@@ -45,6 +47,36 @@ class Term(Immutable):
         high = _as_table("upper", upper, shape)
         check_order(low, high)
         vars(self).update(features=features, axes=nodes, lower=low, upper=high)
+
+    @classmethod
+    def from_formula(
+        cls, plant: Plant, text: str, half_width: float = 0, *, names: Sequence[str] = ()
+    ) -> Term:
+        """A table that provably holds a formula ± `half_width`, over the box around the plant's limits.
+
+        Parameters
+        ----------
+        plant : Plant
+        text : str
+            Such as ``"-0.4 * sqrt(x[0])"``, in at most three of the `x[i]` and `u[j]`. It may have numbers,
+            pi, + - * / ^, and sin, cos, tan, atan, tanh, exp, log, sqrt, abs, sign, min and max. It is
+            never run as Python.
+        half_width : float
+            How far the true term may be from the formula.
+        names : sequence of str, optional
+            Other names for the states, and then for the inputs.
+
+        Raises
+        ------
+        InputError
+            If the formula is undefined or infinite somewhere in that box.
+        """
+        check_plant(plant)
+        half_width = as_number("half_width", half_width, minimum=0)
+        count = plant.n_states + plant.n_inputs
+        if isinstance(names, str) or len(names) > count or not all(isinstance(name, str) for name in names):
+            raise InputError(f"names must be a list of up to {count} names, for the states and the inputs.")
+        return cls(*tabulate_formula(plant, text, half_width, names))
 
     def __repr__(self) -> str:
         return f"<Term over features {list(self.features)}, {describe_nodes(self.axes)} nodes>"

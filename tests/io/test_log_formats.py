@@ -257,6 +257,7 @@ def test_hdf5_text_objects_and_links_are_not_signals(tmp_path):
         add_matlab(file, "nothing", np.array([0, 0], "u8")).attrs["MATLAB_empty"] = 1
         file["linked"] = h5py.ExternalLink(str(tmp_path / "other.h5"), "/run/table")
         file.create_dataset("outside", (2,), "u1", external=[(str(tmp_path / "other.h5"), 0, 2)])
+        file["run/table"] = FRAME.to_records(index=False)  # the namesake of what is linked
         file["by_way_of"] = h5py.SoftLink("/linked")
         file["group/by_way_of"] = [1.0, 2.0]
         file["loop"] = h5py.SoftLink("/loop")

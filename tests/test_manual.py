@@ -3,21 +3,27 @@
 import ast
 import doctest
 import importlib
+import os
 import re
 import runpy
+import shlex
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from matplotlib import pyplot
 
+import learnrmpc as lr
 from learnrmpc import limits
+from learnrmpc.cli import main
 
 ROOT = Path(__file__).parents[1]
 
 
-def blocks(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
+def blocks(page, language="python"):
+    text = page.read_text(encoding="utf-8")
+    return re.findall(rf"^```{language}\n(.*?)^```", text, re.DOTALL | re.MULTILINE)
 
 
 @pytest.fixture(autouse=True)
@@ -30,19 +36,66 @@ def _in_an_empty_folder(tmp_path, monkeypatch):
 PAGES = [page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if blocks(page)]
 
 
-def keeps_its_promise(run):
-    return run.margin >= 0 or not all(plan.certified for plan in run.plans)
+def broken_promises(plant, run):
+    """The steps that broke a limit. An uncertified plan excuses its own two states, and no input."""
+    certified = [plan.certified for plan in run.plans] or [True] * len(run.inputs)
+    if all(certified):
+        return [] if run.margin >= 0 else ["the run"]
+    rates = plant.input_rates
+    return [
+        k
+        for k, u in enumerate(run.inputs)
+        if not plant.inputs.contains(u)
+        or (k and rates is not None and not rates.contains(u - run.inputs[k - 1]))
+        or (certified[k] and not all(plant.states.contains(x) for x in run.states[k : k + 2]))
+    ]
+
+
+def test_an_uncertified_step_excuses_no_other():
+    plant = lr.Plant(1, 1, 1, lr.Polytope.box([-1], [1]), lr.Polytope.box([-1], [1]))
+    plans = [SimpleNamespace(certified=certified) for certified in (False, True, True)]
+    run = lr.Trajectory(np.array([[2], [1], [0.5], [1.5]]), np.array([[-1], [-0.5], [1]]), -1, plans)
+    assert broken_promises(plant, run) == [2]
+
+
+def follow_the_shell(page):
+    """Make the files that a page's Python may open: run its `learnrmpc init`, and the `cd` that follows."""
+    for block in blocks(page, "sh"):
+        for line in block.splitlines():
+            if line.startswith("learnrmpc init "):
+                assert main(shlex.split(line, comments=True)[1:]) == 0
+            elif line.startswith("cd ") and Path(line.split()[1]).is_dir():
+                os.chdir(line.split()[1])
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_the_code_of_a_page_runs(page):
+def test_the_code_of_a_page_runs(page, monkeypatch):
     trees = [ast.parse(block) for block in blocks(page)]
     claims = [node for tree in trees for node in ast.walk(tree) if isinstance(node, ast.Assert)]
     assert claims, "a page's code must assert what it is there to show"
+    simulate = lr.simulate
+
+    def judged(plant, *arguments, **keywords):
+        run = simulate(plant, *arguments, **keywords)
+        assert not broken_promises(plant, run)
+        return run
+
+    monkeypatch.setattr(lr, "simulate", judged)
+    follow_the_shell(page)
     namespace = {}
     for tree in trees:
         exec(compile(tree, page.name, "exec"), namespace)
-        assert "run" not in namespace or keeps_its_promise(namespace["run"])
+
+
+def test_only_one_python_block_is_left_out():
+    """A block that is fenced as `py`, or indented, is not run. This one needs cvxpygen and a compiler."""
+    left_out = []
+    for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))):
+        fences = re.findall(r"^.*(?:```|~~~) *py.*$", page.read_text(encoding="utf-8"), re.I | re.MULTILINE)
+        left_out += [page.name for fence in fences if fence != "```python"]
+    assert left_out == ["other-tools.md"]
+    (block,) = blocks(ROOT / "docs" / "other-tools.md", "py")
+    assert "cvxpygen" in ast.unparse(ast.parse(block))
 
 
 def test_the_examples_in_docstrings_hold():

@@ -34,7 +34,11 @@ def test_a_far_target_is_reached_through_equilibria_on_the_way(kind):
     assert_safe(CART, run)
     waypoints = np.array([plan.target[0] for plan in run.plans])
     assert (np.diff(waypoints) >= 0).all()
-    assert len(set(waypoints)) > 10 or isinstance(mpc, lr.TubeMPC)  # which heads straight for it
+    if isinstance(mpc, lr.TubeMPC):
+        assert waypoints == pytest.approx(20)  # it heads straight there
+    else:
+        assert len(set(waypoints)) > 10
+    assert run.states[10:200, 1].min() > 0.5  # and neither stops on the way
     assert run.states[-1] == pytest.approx([20, 0], abs=0.02)
 
 

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
+from itertools import pairwise, starmap
 from typing import Any
 
 import numpy as np
@@ -32,13 +34,23 @@ class TermLabels:
         self.column = by_part["learning"].term  # of G
         self.by_part = by_part
         self.sources = parts.sources
-        self.part_keys = np.repeat(list(by_part), [len(labels) for labels in by_part.values()])
+        ends = np.cumsum([0, *map(len, by_part.values())]).tolist()
+        self._slices = dict(zip(by_part, starmap(slice, pairwise(ends)), strict=True))
         self.values = self.gather(lambda labels: labels.values)
         self.errors = self.gather(lambda labels: labels.errors)
         self.lengths = self.gather(lambda labels: labels.lengths)
-        self.centres = self.gather(lambda labels: labels.centres)
-        self.sizes = self.gather(lambda labels: abs(labels.weights).sum(axis=1))  # ‖h‖₁
         self.first_rows = self.gather(lambda labels: labels.rows)
+        # A long log has millions of labels, so each part keeps views of these arrays in place of its own.
+        for key, own in self._slices.items():
+            by_part[key] = replace(
+                by_part[key],
+                values=self.values[own],
+                errors=self.errors[own],
+                lengths=self.lengths[own],
+                rows=self.first_rows[own],
+            )
+        self.centres = self.gather(lambda labels: labels.centres)
+        self.sizes = self.gather(lambda labels: labels.absolute_weights.sum(axis=1))  # ‖h‖₁
         self.steps = np.searchsorted(parts.whole.rows, self.first_rows)  # where each starts in the whole log
         self.last_rows = parts.whole.rows[self.steps + self.lengths]
         self.touches_zone = self.gather(lambda labels: _touches_zone(term, labels))
@@ -49,7 +61,9 @@ class TermLabels:
 
     def in_part(self, key: str) -> NDArray[np.bool_]:
         """Which labels belong to a part."""
-        return self.part_keys == key
+        inside = np.zeros(len(self.values), dtype=bool)
+        inside[self._slices.get(key, slice(0))] = True
+        return inside
 
     def visited(self, key: str | None = None) -> Array:
         """The features at the steps of one part, or of all."""
@@ -89,7 +103,7 @@ def in_zone(term: Unknown, points: Array, radii: Array | float = 0.0) -> NDArray
 
 
 def _touches_zone(term: Unknown, labels: WindowLabels) -> NDArray[np.bool_]:
-    return abs(labels.weights) @ in_zone(term, labels.points, labels.radii) > 0
+    return labels.absolute_weights @ in_zone(term, labels.points, labels.radii) > 0
 
 
 def _point_labels(problem: ProblemData, log: PreparedLog) -> list[WindowLabels]:

@@ -7,8 +7,8 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from learnrmpc.sets.formula import symbols
 from learnrmpc.workflow.findings import Finding
-from learnrmpc.workflow.problem.formulas import symbols
 from learnrmpc.workflow.problem.model import ProblemData
 
 _ROUNDING = 1e-12

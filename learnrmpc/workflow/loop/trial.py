@@ -15,10 +15,10 @@ from learnrmpc.control.tube.mpc import TubeMPC
 from learnrmpc.errors import InfeasibleError, InputError, LearnRMPCError
 from learnrmpc.geometry.polytope import Polytope
 from learnrmpc.sets.disturbance import DisturbanceSets
+from learnrmpc.sets.formula import symbols
 from learnrmpc.workflow.findings import Finding
 from learnrmpc.workflow.loop.controller import presses_on, target_warnings
 from learnrmpc.workflow.messages import vector
-from learnrmpc.workflow.problem.formulas import symbols
 from learnrmpc.workflow.problem.model import ControllerSettings, ProblemData, Simulation
 
 _CONCENTRATION = 0.3  # of the weights on a set's vertices: below 1, the draws reach its edges

@@ -5,8 +5,8 @@ from __future__ import annotations
 from learnrmpc._checks import Array, as_array, as_count, as_vector
 from learnrmpc.limits import MAX_STEPS, check_limit
 from learnrmpc.plant import Plant, as_gain, as_weight
+from learnrmpc.sets.formula import Formula, parse_formula
 from learnrmpc.sets.tightening import as_horizon
-from learnrmpc.workflow.problem.formulas import Formula, parse_formula
 from learnrmpc.workflow.problem.model import BAND_WORDS, CONTROLLERS, ControllerSettings, Simulation
 from learnrmpc.workflow.problem.plant_section import optional_polytope
 from learnrmpc.workflow.problem.tables import Table

@@ -12,7 +12,7 @@ import numpy as np
 from learnrmpc._checks import Array
 from learnrmpc.geometry.polytope import Polytope
 from learnrmpc.plant import Plant
-from learnrmpc.workflow.problem.formulas import Formula
+from learnrmpc.sets.formula import Formula
 
 if TYPE_CHECKING:
     from learnrmpc.learning.bounds.base import ErrorBound

@@ -76,7 +76,19 @@ def noisy_lag():
     return ode([[-3]], [[3]], [[1]], [1], [1], 0.2, box([-0.01], [0.05])), [lr.Term([], [], 0, 0)]
 
 
-RIGS = [spring, friction, upright, stiff, ringing, two_masses, noisy_lag]
+OUTFLOWS = np.array([0.071, 0.057, 0.071, 0.057]) * np.sqrt(2 * 981)
+
+
+def tanks(**keywords):
+    """Two pumps fill four tanks, and all outflows are in d, so A = 0."""
+    areas = np.array([[28], [32], [28], [32]])
+    B = np.array([[2.33, 0], [0, 2.01], [0, 1.34], [1.0, 0]]) / areas
+    G = (np.eye(4, k=2) - np.eye(4)) / areas
+    plant = ode(np.zeros((4, 4)), B, G, box([0] * 4, [20, 20, 4, 4]), box([0, 0], [6, 6]), 2, **keywords)
+    return plant, [lr.Term.from_formula(plant, f"{c} * sqrt(x[{i}])", 0.1) for i, c in enumerate(OUTFLOWS)]
+
+
+RIGS = [spring, friction, upright, stiff, ringing, two_masses, noisy_lag, tanks]
 
 
 def band_at(terms, points):

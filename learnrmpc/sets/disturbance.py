@@ -16,7 +16,7 @@ from learnrmpc._checks import Array, Immutable, as_array, as_count, as_number, a
 from learnrmpc.errors import AssumptionWarning, InputError
 from learnrmpc.geometry.polytope import Polytope
 from learnrmpc.limits import MAX_NODES
-from learnrmpc.plant import Plant, check_plant, with_changes
+from learnrmpc.plant import Plant, check_plant, has_stuck_mode, with_changes
 from learnrmpc.sets.features import as_features, check_cover, cut_to_inputs, feature_bounds, feature_name
 from learnrmpc.sets.ode import Derivation, derive
 from learnrmpc.sets.outline import outline
@@ -341,7 +341,7 @@ def one_step_model(plant: Plant, W: DisturbanceSets) -> tuple[Plant, Disturbance
         return W.plant, W
     _check_tables(plant, theirs, W.ode.band)
     same_model = all(np.array_equal(getattr(plant, name), getattr(theirs, name)) for name in "AB")
-    if not (same_model and _same_limits(plant, theirs)):
+    if not (same_model and _same_limits(plant, theirs) and has_stuck_mode(plant) == W.ode.slope_in_model):
         W = with_tables(W, *derive(plant, W.ode.band))
     wiring = {name: getattr(plant, name) for name in ("C", "sensor_noise", "delay", "input_rates")}
     return with_changes(W.plant, **wiring), W

@@ -22,7 +22,7 @@ from learnrmpc._checks import Array, frozen
 from learnrmpc.errors import CertificationError, InputError
 from learnrmpc.geometry.polytope import Polytope, box_support, describe_row
 from learnrmpc.limits import MAX_NODES
-from learnrmpc.plant import Continuous, Plant, held_forms, spectral_radius
+from learnrmpc.plant import Continuous, Plant, has_stuck_mode, held_forms, spectral_radius
 from learnrmpc.sets.allowance import plant_scales, row_scales
 from learnrmpc.sets.features import cut_to_limits, feature_bounds, feature_name
 from learnrmpc.sets.regrid import regrid
@@ -59,6 +59,14 @@ class Derivation(NamedTuple):
     weights: Array
     pull_in: Array
 
+    @property
+    def slope_in_model(self) -> bool:
+        """Whether J x is part of the one-step plant's A, so that its tables bound d − J x and not d.
+
+        That is so where no feedback could be designed without d, as for tanks whose outflows are all in d.
+        """
+        return has_stuck_mode(self.plant)
+
 
 def derive(
     plant: Plant, band: Sequence[Term], slope: Array | None = None
@@ -82,7 +90,8 @@ def derive(
     G_J = held @ G
     weights = _weights(plant, response, G_J)
 
-    swept = [_one_step_term(plant, *each, rates) for each in zip(terms, J, weights, strict=True)]
+    in_tables = np.zeros_like(J) if has_stuck_mode(plant) else J
+    swept = [_one_step_term(plant, *each, rates) for each in zip(terms, J, in_tables, weights, strict=True)]
     sigma = np.array([spread for _, spread in swept] + list((w_upper - w_lower)[noisy] / 2))
     radius = _added_noise(response, G_J, weights) @ sigma
     centre = held @ (w_lower + w_upper) / 2
@@ -93,7 +102,7 @@ def derive(
     pull_in = _pull_in(plant.states.A, response, sigma, rates[0] - margin, rates[1] + margin)
     pull_in = pull_in + _ROUNDING * (pull_in + row_scales(plant)[0])  # the proof needs it strictly larger
     one_step = Plant(
-        response.powers[-1] - G_J @ J,
+        response.powers[-1] - G_J @ in_tables,
         held @ B,
         G_J,
         _pulled_in(plant.states, pull_in),
@@ -110,9 +119,9 @@ def derive(
 
 
 def mean_slope(plant: Plant, terms: Sequence[Term]) -> Array:
-    """The mean gradient in x of each term's middle over the limits, of shape (p, n)."""
+    """The mean gradient in x of each term's middle over its table, of shape (p, n)."""
     slope = np.zeros((len(terms), plant.n_states))
-    for row, term in zip(slope, (cut_to_limits(plant, term) for term in terms), strict=True):
+    for row, term in zip(slope, terms, strict=True):
         for j, feature in enumerate(term.features):
             if feature >= plant.n_states:
                 continue
@@ -209,17 +218,21 @@ def _weights(plant: Plant, response: _Response, G_J: Array) -> Array:
 
 
 def _one_step_term(
-    plant: Plant, term: Term, slope: Array, weights: Array, rates: tuple[Array, Array]
+    plant: Plant, term: Term, slope: Array, in_table: Array, weights: Array, rates: tuple[Array, Array]
 ) -> tuple[Term, float]:
-    """The table of J z + ∫ λ r, and σ."""
+    """The table of `in_table`·x + ∫ λ r, and σ."""
     assert plant.step is not None
     term = _refined(_with_features(plant, term, np.flatnonzero(slope).tolist()))
     features = list(term.features)
     held_inputs = np.zeros(plant.n_inputs)
-    gradient, falling, rising = (np.concatenate([row, held_inputs])[features] for row in (slope, *rates))
-    linear = sum(part * nodes for part, nodes in zip(gradient, np.ix_(*term.axes), strict=True))
+    falling, rising = (np.concatenate([row, held_inputs])[features] for row in rates)
 
-    lower = upper = linear
+    def at_nodes(row: Array) -> Array:
+        gradient = np.concatenate([row, held_inputs])[features]
+        return np.asarray(sum(map(np.multiply, gradient, np.ix_(*term.axes))))
+
+    linear = at_nodes(slope)
+    lower = upper = at_nodes(in_table)
     for span, weight in enumerate(weights.reshape(_SPANS, -1).sum(axis=1), start=1):
         time = plant.step * span / _SPANS
         back = time * np.maximum(-falling, 0)

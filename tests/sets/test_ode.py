@@ -1,0 +1,181 @@
+"""The one-step plant of an ODE, against finely integrated steps and closed forms."""
+
+import pickle
+from functools import cache
+
+import numpy as np
+import pytest
+from ode_rigs import RIGS, band_at, box, mass, ode, spring, table, tanks, true_steps
+
+import learnrmpc as lr
+from learnrmpc.plant import with_changes
+from learnrmpc.sets.disturbance import check_sets, one_step_model, updated_model
+from learnrmpc.sets.sweep import swept_ceiling
+
+
+@cache
+def steps_of(rig):
+    plant, band = rig()
+    return lr.DisturbanceSets.from_terms(plant, band), *true_steps(plant, band, np.random.default_rng(0))
+
+
+def share_of_w_used(W, paths, u):
+    """The largest share of W(x, u)'s half-width, across any of its facets, that a step takes."""
+    plant = W.plant
+    x = paths[:, 0]
+    lower, upper = W.interval(x, u)
+    least, most = plant.process_noise.bounds()
+    middle = x @ plant.A.T + u @ plant.B.T + (lower + upper) / 2 @ plant.G.T + (least + most) / 2
+    normals = W(x[0], u[0]).A
+    half_widths = (upper - lower) / 2 @ np.abs(normals @ plant.G).T + np.abs(normals) @ (most - least) / 2
+    return ((paths[:, -1] - middle) @ normals.T / half_widths).max()
+
+
+@pytest.mark.parametrize("rig", RIGS)
+def test_true_steps_stay_in_w_and_nearly_fill_it(rig):
+    assert 0.9 < share_of_w_used(*steps_of(rig)) <= 1
+
+
+@pytest.mark.parametrize("rig", RIGS)
+def test_true_paths_rise_above_their_ends_by_less_than_the_pull_in(rig):
+    W, paths, _ = steps_of(rig)
+    states = W.ode.plant.states
+    heights = paths @ states.A.T
+    rise = heights.max(axis=1) - np.maximum(heights[:, 0], heights[:, -1])
+    assert np.array_equal(W.plant.states.A, states.A)
+    assert (rise <= states.b - W.plant.states.b).all()
+
+
+def test_a_mass_has_the_closed_forms():
+    h, force, load = 0.05, 12, 0.5
+    W = lr.DisturbanceSets.constant(mass(force=force, step=h), -load, load)
+    np.testing.assert_allclose(W.plant.A, [[1, h], [0, 1]], atol=1e-14)
+    np.testing.assert_allclose(W.plant.G.ravel(), [h**2 / 2, h])
+    np.testing.assert_allclose(W.interval([0, 0]), [[-load], [load]])
+    # A load that turns round at half time moves the position and leaves the speed.
+    np.testing.assert_allclose(W.plant.process_noise.bounds()[1], [load * h**2 / 4, 0], rtol=1e-3, atol=1e-12)
+    # The position overshoots under full braking, and the speed when the load turns round.
+    exact = np.tile([(force + load) * h**2 / 8, load * h / 2], 2)
+    assert (exact <= W.ode.pull_in).all() and (W.ode.pull_in < 1.1 * exact).all()
+
+
+def test_a_fast_lag_costs_no_more_than_its_load():
+    W = lr.DisturbanceSets.constant(ode([[-500]], [[500]], [[500]], [1], [1], 0.1), -0.05, 0.05)
+    assert (W.ode.pull_in >= 0.1).all() and (W.ode.pull_in < 0.11).all()
+
+
+def test_a_linear_term_is_integrated_exactly():
+    plant = ode([[0]], [[1]], [[1]], [1], [1], 0.5)
+    W = lr.DisturbanceSets(plant, [0], [[-1, 1]], [3, -3], [3, -3])
+    lower, upper = W.interval([0.4])
+    assert lower == pytest.approx(-1.2) and upper == pytest.approx(-1.2)
+    assert (W.plant.A * 0.4 + W.plant.G * lower).item() == pytest.approx(0.4 * np.exp(-1.5))
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_sweep_holds_the_table_over_every_window(seed):
+    rng = np.random.default_rng(seed)
+    axes = [np.cumsum(rng.random(rng.integers(2, 9)) ** 3 + 1e-6) for _ in range(1 + seed % 3)]
+    values = rng.normal(size=tuple(map(len, axes)))
+    back, ahead = rng.random((2, len(axes))) * 0.3
+    ceiling = swept_ceiling(values, axes, back, ahead)
+    first, last = np.array([axis[[0, -1]] for axis in axes]).T
+    z = rng.uniform(first, last, (20_000, len(axes)))
+    reached = np.clip(z + np.clip(rng.uniform(-3 * back, 3 * ahead, z.shape), -back, ahead), first, last)
+    bound, value = (
+        band_at([lr.Term(range(len(axes)), axes, each, each)], points)[0]
+        for each, points in ((ceiling, z), (values, reached))
+    )
+    assert (value <= bound + 1e-12).all() and ceiling.max() <= values.max() + 1e-12
+
+
+def test_tanks_without_their_outflows_get_the_slope_into_the_model():
+    W = steps_of(tanks)[0]
+    assert W.ode.slope_in_model and not steps_of(spring)[0].ode.slope_in_model
+    K, _ = lr.lqr(W.plant, 1, 1)
+    assert not lr.tighten(W.ode.plant, W, K, 3, grid=[5] * 4)[-1].states.is_empty()
+
+
+def test_tighten_takes_either_plant():
+    W = steps_of(spring)[0]
+    K, _ = lr.lqr(W.plant, 1, 1)
+    for ours, theirs in zip(lr.tighten(W.ode.plant, W, K, 3), lr.tighten(W.plant, W, K, 3), strict=True):
+        assert np.array_equal(ours.states.b, theirs.states.b) and (ours.states.b < W.ode.plant.states.b).all()
+
+
+def test_another_sensor_keeps_the_sets_and_other_limits_get_their_own():
+    W = steps_of(spring)[0]
+    plant, same = one_step_model(spring(C=[[1, 0]], delay=2)[0], W)
+    assert same is W and plant.delay == 2 and plant.C.tolist() == [[1, 0]] and not plant.ode
+    plant, stronger = one_step_model(spring(force=30)[0], W)
+    assert (stronger.ode.pull_in > W.ode.pull_in).all() and plant.states is stronger.plant.states
+    with pytest.raises(lr.InputError, match="Widen the table"):
+        one_step_model(spring(limits=(2, 2))[0], W)
+
+
+def test_an_update_keeps_the_matrices_and_still_holds():
+    old, paths, u = steps_of(spring)
+    wider = lr.DisturbanceSets.constant(old.ode.plant, -3.6, 3.6)  # with no slope of its own, nor a feature
+    plant, new = updated_model(old.plant, old, wider)
+    check_sets(plant, new)
+    assert all(np.array_equal(getattr(plant, name), getattr(old.plant, name)) for name in "ABG")
+    assert (plant.states.b < old.plant.states.b).all() and new.ode.band == wider.ode.band
+    assert share_of_w_used(new, paths, u) <= 1
+    assert (
+        0.9 < share_of_w_used(new, *true_steps(old.ode.plant, wider.ode.band, np.random.default_rng(1))) <= 1
+    )
+
+
+def test_sets_and_plants_of_different_kinds_are_refused():
+    W = steps_of(spring)[0]
+    plant = W.ode.plant
+    held = lr.Plant(plant.A, plant.B, plant.G, plant.states, plant.inputs)
+    plain = lr.DisturbanceSets.constant(held, -1, 1)
+    with pytest.raises(lr.InputError, match="built for a plant without it"):
+        lr.tighten(plant, plain, [[-1, -1]], 1)
+    with pytest.raises(lr.InputError, match="without ode=True"):
+        updated_model(W.plant, W, plain)
+    for other in (
+        held,
+        with_changes(W.plant, states=plant.states),
+        with_changes(W.plant, inputs=2 * plant.inputs),
+    ):
+        with pytest.raises(lr.InputError, match=r"Pass W\.plant"):
+            lr.tighten(other, W, [[-1, -1]], 1)
+
+
+def test_a_hull_and_a_copy_keep_the_derivation():
+    W = steps_of(spring)[0]
+    assert one_step_model(W.ode.plant, hull := W.hull()) == (W.plant, hull)
+    assert not pickle.loads(pickle.dumps(W)).ode.pull_in.flags.writeable
+
+
+@pytest.mark.parametrize(
+    ("plant", "error", "message"),
+    [
+        (mass(limits=(1, np.inf)), lr.InputError, r"rate of x\[0\].*Give x\[1\] a lower"),
+        (mass(force=np.inf), lr.InputError, r"rate of x\[1\].*Give u\[0\] a lower"),
+        (mass(step=4), lr.CertificationError, r"overshoot the limit x\[0\].*shorter step"),
+        (ode([[300]], [[1]], [[1]], [1], [1], 1), lr.CertificationError, "shorter step"),
+    ],
+)
+def test_what_cannot_be_certified_is_refused_by_name(plant, error, message):
+    with pytest.raises(error, match=message):
+        lr.DisturbanceSets.constant(plant, -1, 1)
+
+
+def test_a_table_must_cover_the_true_limits():
+    with pytest.raises(lr.InputError, match="Widen the table"):
+        lr.DisturbanceSets.from_terms(mass(), [table([0], [np.array([-1.199, 1.2])], np.sin, 0.1)])
+
+
+def test_a_term_with_no_features_goes_through_files_and_tighten(tmp_path):
+    plant = lr.Plant(0.5, 1, [[1, 2]], box([-1], [1]), box([-1], [1]))
+    W = lr.DisturbanceSets.from_terms(
+        plant, [lr.Term([], [], -0.1, 0.2), lr.Term([1], [[-1, 1]], [0, 0], [0.1, 0.1])]
+    )
+    W.save(tmp_path / "W.json")
+    lr.export_sets(tmp_path / "W.npz", W)
+    Z = lr.tighten(plant, lr.load_disturbance_sets(tmp_path / "W.json"), [[0]], 1)
+    np.testing.assert_allclose(Z[1].states.b, [0.6, 0.9], atol=1e-6)
+    assert np.load(tmp_path / "W.npz")["term_1_upper"] == 0.2

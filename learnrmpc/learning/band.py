@@ -59,11 +59,11 @@ class Band(ABC):
         """Rows μ and, if asked for, σ, for the function of one side."""
 
     @abstractmethod
-    def side_interval(self, side: Region, X: Array) -> Interval:
+    def side_interval(self, side: Region, X: Array, progress: Progress = silent) -> Interval:
         """Bounds on the function of one side, which hold at all these points at once."""
 
     @abstractmethod
-    def narrowest_width(self, side: Region, probes: Array, floor: Array) -> float:
+    def narrowest_width(self, side: Region, probes: Array, floor: Array, progress: Progress) -> float:
         """About the least half-width at the probes, each counted as at least `floor`. It sizes the grid."""
 
     @abstractmethod
@@ -71,7 +71,7 @@ class Band(ABC):
         """A lower bound on the norm of any f that explains the labels."""
 
     @abstractmethod
-    def contradiction(self, slack: float = 0.0) -> CertificationError | None:
+    def contradiction(self, slack: float = 0.0, progress: Progress = silent) -> CertificationError | None:
         """The error to raise if the labels rule out the assumptions. `slack` widens the zones' hulls."""
 
     def extended_by_windows(self, labels: WindowLabels) -> Self:
@@ -97,7 +97,7 @@ class Band(ABC):
 
     def side_table(self, side: Region, axes: Sequence[Array], progress: Progress = silent) -> Interval:
         """`side_interval` at the nodes of a grid, in the order of `grid_points`."""
-        return self.side_interval(side, grid_points(axes))
+        return self.side_interval(side, grid_points(axes), progress)
 
     def check_table(self, table: Term, slack: float) -> None:  # noqa: B027
         """Raise if labels that `contradiction` could not judge rule out this finished table of f."""

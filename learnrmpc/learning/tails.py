@@ -25,6 +25,4 @@ def running_tail(t: Array, noise: float, delta: float) -> Array:
 
     The t-th gets the share 6/π²t² of δ, and these shares add up to 1.
     """
-    if noise == 0:
-        return np.zeros(len(t))
     return noise * np.sqrt(2 * (2 * np.log(np.pi * t) - np.log(3 * delta)))

@@ -105,4 +105,4 @@ def _weight_matrix(series: list[_Series], order: Indices, located: Mask) -> csr_
             entries = first[chunk, None] + np.arange(len(offsets))
             data[entries] = each.h[offsets]
             columns[entries] = point_of_row[each.starts[chunk], None] + offsets
-    return csr_array((data, columns, pointers), shape=(len(order), np.count_nonzero(located)))
+    return csr_array((frozen(data), columns, pointers), shape=(len(order), np.count_nonzero(located)))

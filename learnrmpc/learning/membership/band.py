@@ -21,7 +21,7 @@ from learnrmpc.learning.labels.weighted import WindowLabels, explained_range
 from learnrmpc.learning.membership.conflict import LabelConflictError
 from learnrmpc.learning.membership.label_set import LabelSet
 from learnrmpc.learning.membership.side import Side
-from learnrmpc.learning.progress import Progress, silent
+from learnrmpc.learning.progress import Progress, part_of, silent
 from learnrmpc.sets.term import Term
 
 PROBES = 8  # points at which the narrowest half-width is looked for; each costs a search
@@ -73,31 +73,34 @@ class MembershipBand(Band):
         prior = np.array([np.zeros(len(X)), np.sqrt(diagonal(self.settings.kernel, X))])
         return prior if std else prior[:1]
 
-    def side_interval(self, side: Region, X: Array) -> Interval:
+    def side_interval(self, side: Region, X: Array, progress: Progress = silent) -> Interval:
         fitted = self._consistent(side)
-        return self._within_amplitude(X, fitted.interval(X) if fitted else None)
+        return self._within_amplitude(X, fitted.interval(X, progress) if fitted else None)
 
     def side_table(self, side: Region, axes: Sequence[Array], progress: Progress = silent) -> Interval:
         fitted = self._consistent(side)
         return self._within_amplitude(grid_points(axes), fitted.table(axes, progress) if fitted else None)
 
-    def narrowest_width(self, side: Region, probes: Array, floor: Array) -> float:
+    def narrowest_width(self, side: Region, probes: Array, floor: Array, progress: Progress) -> float:
         """The labels decide the width, and they may place the nodes too: the bound holds at every x."""
         chosen = np.arange(len(probes))
         if side in self._sides:
             sigma = self._sides[side].prediction(probes, std=True)[1]
             better_half = np.argsort(sigma)[: len(probes) // 2]
             chosen = better_half[:: max(len(better_half) // PROBES, 1)]
-        lower, upper = self.side_interval(side, probes[chosen])
+        lower, upper = self.side_interval(side, probes[chosen], progress)
         return float(np.maximum((upper - lower) / 2, floor[chosen]).min())
 
     def smallest_norm(self) -> float:
         if not self._errors_are_known:
             return 0.0
-        return max((side.feasibility.smallest_norm for side in self._sides.values()), default=0.0)
+        return max((side.feasibility().smallest_norm for side in self._sides.values()), default=0.0)
 
-    def contradiction(self, slack: float = 0.0) -> CertificationError | None:
+    def contradiction(self, slack: float = 0.0, progress: Progress = silent) -> CertificationError | None:
         self._check_errors_are_known()
+        progress(0.0)
+        for number, side in enumerate(self._sides.values()):
+            side.feasibility(part_of(progress, number, len(self._sides)))
         return self._conflict or self._outside_hull(slack)
 
     def check_table(self, table: Term, slack: float) -> None:
@@ -140,7 +143,6 @@ class MembershipBand(Band):
     @cached_property
     def _sides(self) -> dict[Region, Side]:
         """Those that have labels."""
-        label_set = self.label_set
         # If the errors are not known, the sides serve only for the mean.
         errors = self._label_errors + (self._position_errors if self._errors_are_known else 0.0)
         # Windows of different lengths are not equally good, and the mean should know it.
@@ -149,11 +151,7 @@ class MembershipBand(Band):
         for region in self.breaks.sides():
             own = self._labels_of(region)
             if len(own):
-                weights = label_set.weights[own]
-                values = label_set.values[own]
-                sides[region] = Side(
-                    self.settings, label_set.points, weights, values, errors[own], ridges[own]
-                )
+                sides[region] = Side(self.settings, self.label_set, own, errors, ridges)
         return sides
 
     def _consistent(self, side: Region) -> Side | None:
@@ -182,12 +180,12 @@ class MembershipBand(Band):
     @property
     def _conflict(self) -> LabelConflictError | None:
         """That of the side which needs the largest factor."""
-        results = {region: side.feasibility for region, side in self._sides.items()}
+        results = {region: side.feasibility() for region, side in self._sides.items()}
         region = max(results, key=lambda each: results[each].factor, default=None)
         if region is None or results[region].factor <= 1:
             return None
         factor = results[region].factor
-        labels = self._labels_of(region)[results[region].witnesses]
+        labels = self._sides[region].kept[results[region].witnesses]
         growth = f"to grow at least {_rounded_down(factor)} times" if factor < np.inf else "to be above 0"
         message = (
             f"{CONTRADICTION}no function with an RKHS norm up to rkhs_bound = {self.settings.rkhs_bound:g} "
@@ -209,7 +207,7 @@ class MembershipBand(Band):
         label_set = self.label_set
         lower, upper = explained
         values = label_set.values[labels]
-        masses = abs(label_set.weights[labels]).sum(axis=1)
+        masses = label_set.masses[labels]
         allowed = self._label_errors[labels] + slack * masses
         excess = np.maximum(lower - values, values - upper)
         beyond = np.flatnonzero(excess > allowed)
@@ -219,7 +217,7 @@ class MembershipBand(Band):
             factors = excess[beyond] / allowed[beyond]
         beyond = beyond[np.lexsort((-excess[beyond], -factors))]
         worst = beyond[0]
-        point = (abs(label_set.weights[labels[[worst]]]) @ label_set.points)[0] / masses[worst]
+        point = label_set.centres[labels[worst]]
         message = outside_hull(point, values[worst], lower[worst], upper[worst], allowed[worst])
         return self._error(f"{message} See {self._name(labels[beyond])}.", labels[beyond], factors.max())
 

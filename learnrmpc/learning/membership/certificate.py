@@ -12,7 +12,7 @@ with ρ_t = Σ |h_ti| p(x_i) and the kernel error ε.
 
 from __future__ import annotations
 
-import copy
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,7 +21,6 @@ from scipy.sparse import csr_array
 
 from learnrmpc._checks import Array
 from learnrmpc.learning.band import Interval
-from learnrmpc.learning.inputs import Indices
 from learnrmpc.learning.kernels.evaluation import blocks
 from learnrmpc.learning.posterior.basis import Basis
 from learnrmpc.learning.posterior.factor import squared_norms
@@ -96,7 +95,8 @@ class LabelRows:
         self.phi = np.empty((len(values), basis.size))
         self.remainders = np.empty(len(values))  # ρ_t
         self.sizes = np.empty(len(values))  # Σ |h_ti| √k(x_i, x_i), to which rounding is proportional
-        for rows in blocks(len(values), basis.size, BLOCK_ENTRIES):
+        points_per_label = math.ceil(weights.nnz / len(values))
+        for rows in blocks(len(values), points_per_label * basis.size, BLOCK_ENTRIES):
             own_points, own_weights = points_in_use(points, weights[rows])
             targets = Targets.at(basis, own_points)
             self.phi[rows] = own_weights @ targets.phi
@@ -108,13 +108,6 @@ class LabelRows:
 
     def __len__(self) -> int:
         return len(self.values)
-
-    def take(self, chosen: Indices) -> LabelRows:
-        """Some of the labels."""
-        part = copy.copy(self)
-        for name in ("values", "errors", "masses", "phi", "remainders", "sizes", "lengths"):
-            setattr(part, name, getattr(self, name)[chosen])
-        return part
 
     def interval(self, a: Weights, targets: Targets) -> Interval:
         """The bounds on f at the targets that the weights in the rows of `a` give."""

@@ -17,7 +17,7 @@ from learnrmpc.learning.membership.program import (
     Solution,
     tightest,
 )
-from learnrmpc.learning.membership.ridge import RidgeWeights
+from learnrmpc.learning.progress import Progress
 
 MAX_ROUNDS = 30  # of adding labels to the working set
 MAX_PRICES = 24  # that are tried for the growth of the error bounds
@@ -55,16 +55,19 @@ class Feasibility:
     smallest_norm: float  # proved
     factor: float  # proved. Above 1, it is a conflict
     witnesses: Indices  # the labels in that proof, the most suspect first
+    theta: Array | None  # the function of least norm that fits them, if one was found
 
 
 class FeasibilitySearch:
     """The search for the function of least norm, or else for the weights that prove most."""
 
-    def __init__(self, constraints: LabelConstraints, ridge: RidgeWeights) -> None:
+    def __init__(self, constraints: LabelConstraints, mean: Array, progress: Progress) -> None:
+        """`mean` is the θ of a regression, which shows the labels that may matter."""
         self.constraints = constraints
         self.rows = constraints.rows
-        self.ridge = ridge
-        self.residuals = ridge.residuals()
+        self.mean = mean
+        self.progress = progress
+        self.residuals = self.rows.values - self.rows.phi @ mean
         self.working_set = tightest(constraints.cells, self.residuals, constraints.limits)
         largest_label = np.abs(self.rows.values).max() or 1.0
         self.errors = np.maximum(self.rows.errors, LEAST_ERROR * largest_label)
@@ -83,13 +86,14 @@ class FeasibilitySearch:
             smallest_norm=self.smallest_norm,
             factor=self.factor,
             witnesses=self.witnesses[np.argsort(-misfit, kind="stable")],
+            theta=theta,
         )
 
     def _raise_the_factor(self) -> None:
         """Let the error bounds grow at a price, and seek the price at which ‖θ‖ = B."""
         B = self.rows.rkhs_bound
         worst_misfit = max((np.abs(self.residuals) / self.errors).max(), 1.0)
-        give = worst_misfit / (B or np.linalg.norm(self.ridge.theta) or 1.0)
+        give = worst_misfit / (B or np.linalg.norm(self.mean) or 1.0)
         too_little = 0.0
         too_much = math.inf
         for _ in range(MAX_PRICES):
@@ -114,6 +118,7 @@ class FeasibilitySearch:
                 self._elastic_program(give) if give else Program.on_labels(self.constraints, self.working_set)
             )
             solution = program.solve(np.zeros(m + 1 if give else m))
+            self.progress(0.0)  # the number of rounds is not known beforehand
             if solution is None:
                 return None
             self._note(solution)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.sparse import block_diag, csr_array, eye_array
@@ -54,9 +55,7 @@ class LabelSet:
         errors = as_vector("The labels' errors", labels.errors, len(values))
         rows = as_vector("The labels' rows", labels.rows, len(values)).astype(np.intp)
         lengths = as_vector("The labels' lengths", labels.lengths, len(values))
-        weights = csr_array(labels.weights, dtype=float, copy=True)
-        weights.sum_duplicates()
-        weights.eliminate_zeros()
+        weights = _own_weights(labels.weights)
         if radii.shape != points.shape or weights.shape != (len(values), len(points)):
             raise InputError(
                 "The labels need one row of radii for each point, and weights of shape (labels, points)."
@@ -65,7 +64,9 @@ class LabelSet:
             raise InputError("The labels' radii and errors must not be negative.")
         if not len(values) or not np.diff(weights.indptr).all():
             raise InputError("There must be at least one label, and each needs a weight that is not 0.")
-        check_magnitude("The labels' weights", as_array("The labels' weights", weights.data))
+        check_magnitude(
+            "The labels' weights", as_array("The labels' weights", [weights.data.min(), weights.data.max()])
+        )
         for name, numbers in {"points": points, "radii": radii, "values": values, "errors": errors}.items():
             check_magnitude(f"The labels' {name}", numbers)
         turns = np.empty(len(values), dtype=np.intp)
@@ -74,6 +75,21 @@ class LabelSet:
 
     def __len__(self) -> int:
         return len(self.values)
+
+    @cached_property
+    def sizes(self) -> csr_array:
+        """|weights|. They are mostly positive, and then this takes no memory."""
+        return abs(self.weights) if self.weights.data.min(initial=0.0) < 0 else self.weights
+
+    @cached_property
+    def masses(self) -> Array:
+        """‖h‖₁ of each label."""
+        return self.sizes @ np.ones(len(self.points))
+
+    @cached_property
+    def centres(self) -> Array:
+        """The mean of each label's points."""
+        return self.sizes @ self.points / self.masses[:, None]
 
     def followed_by(self, later: LabelSet) -> LabelSet:
         """These labels, and then the later ones."""
@@ -111,17 +127,18 @@ class LabelSet:
             return np.zeros(0, dtype=np.intp)
         # Rounding is monotonic, so a computed end beyond a zone's edge proves that of the true end.
         of_points = breaks.side_of_boxes(self.points - self.radii, self.points + self.radii)
-        of_entries = of_points[self.weights.indices]
-        starts = self.weights.indptr[:-1]
-        lowest = np.minimum.reduceat(of_entries, starts)
-        return np.where(lowest == np.maximum.reduceat(of_entries, starts), lowest, NO_SIDE)
+        result = np.full(len(self), NO_SIDE)
+        for side in np.unique(of_points):
+            result[self.sizes @ (of_points != side) == 0] = side
+        return result
 
     def label_errors(self, settings: Settings) -> Array:
         """errors + ‖h‖₁ noise_bound + ‖h‖₂ R √(2 ln(π²t²/3δ)): the bound on |e_t| at the true points."""
-        ones = np.ones(len(self.points))
-        bounded = abs(self.weights) @ ones * settings.noise_bound
+        errors = self.errors + self.masses * settings.noise_bound
+        if settings.noise == 0:
+            return errors
         tail = running_tail(self.turns.astype(float), settings.noise, settings.delta)
-        return self.errors + bounded + np.sqrt(self.weights.power(2) @ ones) * tail
+        return errors + np.sqrt(self.weights.power(2) @ np.ones(len(self.points))) * tail
 
     def position_errors(self, settings: Settings, lipschitz: float | None) -> Array:
         """Σ_i |h_ti| · the most that f changes over radii[i]. Infinite if nothing bounds that."""
@@ -134,4 +151,14 @@ class LabelSet:
             kernel_error=settings.kernel_error,
             lipschitz=lipschitz,
         )
-        return abs(self.weights) @ change
+        return self.sizes @ change
+
+
+def _own_weights(given: csr_array) -> csr_array:
+    """Weights that nobody can change. Those of `labels_from_outputs` are such, and too large to copy."""
+    if isinstance(given, csr_array) and not given.data.flags.writeable and given.has_canonical_format:
+        return given
+    weights = csr_array(given, dtype=float, copy=True)
+    weights.sum_duplicates()
+    weights.eliminate_zeros()
+    return weights

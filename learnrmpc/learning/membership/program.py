@@ -45,10 +45,6 @@ class LabelConstraints:
         hidden = rows.remainders + np.sqrt(rows.kernel_error) * rows.masses
         self.limits = rows.errors + rows.rkhs_bound * hidden
 
-    def take(self, chosen: Indices) -> LabelConstraints:
-        """The constraints of some of the labels."""
-        return LabelConstraints(self.rows.take(chosen), self.cells[chosen])
-
     def broken(
         self, among: Indices, limits: Array, thetas: Array, tolerances: Array
     ) -> tuple[Indices, Array]:

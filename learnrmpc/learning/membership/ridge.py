@@ -37,10 +37,6 @@ class RidgeWeights:
         whitened = solve_triangular(self.root, targets.phi.T, trans="T").T
         return np.sqrt(squared_norms(whitened) + targets.remainder**2)
 
-    def residuals(self) -> Array:
-        """Each label less the mean's value for it."""
-        return self.rows.values - self.rows.phi @ self.theta
-
     def weights(self, phi: Array) -> Array:
         """a, for each row of `phi`."""
         return self._w(phi) @ self.rows.phi.T / self.ridges

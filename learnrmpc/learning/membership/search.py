@@ -23,7 +23,7 @@ from learnrmpc.learning.inputs import Indices
 from learnrmpc.learning.kernels.evaluation import blocks
 from learnrmpc.learning.membership.certificate import BLOCK_ENTRIES, LabelRows, Targets
 from learnrmpc.learning.membership.program import LabelConstraints, Program, Solution
-from learnrmpc.learning.progress import Progress, silent
+from learnrmpc.learning.progress import Progress
 
 SIGNS = (-1.0, 1.0)  # for the lower end and the upper end
 
@@ -56,31 +56,31 @@ TINY = np.finfo(float).tiny
 class Search:
     """Bounds at the targets. Those that follow each other should lie close together."""
 
-    def __init__(self, constraints: LabelConstraints, working_set: Indices, targets: Targets) -> None:
+    def __init__(
+        self, constraints: LabelConstraints, working_set: Indices, targets: Targets, progress: Progress
+    ) -> None:
         rows = constraints.rows
         self.constraints = constraints
         self.targets = targets
+        self.progress = progress
+        self.visited = np.zeros(len(targets), dtype=bool)
         self.in_working_set = np.zeros(len(rows), dtype=bool)
         self.in_working_set[working_set] = True
         self.lower = np.full(len(targets), -np.inf)
         self.upper = np.full(len(targets), np.inf)
         self._last_t = dict.fromkeys(SIGNS, rows.rkhs_bound / math.sqrt(rows.basis.variance))
 
-    def run(self, progress: Progress = silent) -> Interval:
+    def run(self) -> Interval:
         """The certified bounds."""
         rows = self.constraints.rows
         everything = np.arange(len(self.targets))
         if rows.basis.size <= SMALL_BASIS or len(self.targets) <= FEW_TARGETS:
             self._settle_tile(everything, np.arange(len(rows)), SAMPLE_EXCESS)
-            progress(1.0)
             return self.lower, self.upper
         groups = tiles(self.targets)
         reach = self._shortest_reach(groups)
-        done = 0
         for group in groups:
             self._settle_tile(group, labels_near(rows, self.targets[group], reach), LATER_EXCESS)
-            done += len(group)
-            progress(done / len(self.targets))
         return self.lower, self.upper
 
     def _settle_tile(self, group: Indices, labels: Indices, later_excess: float) -> None:
@@ -134,6 +134,8 @@ class Search:
         for index in pending:
             _narrow(ends, self.targets.phi[index], float(self.targets.remainder[index]))
             proposals.append([end.best for end in ends])
+            self.visited[index] = True
+            self.progress(np.count_nonzero(self.visited) / len(self.visited))
             thetas += [end.theta for end in ends]
         for one_end in zip(*proposals, strict=True):
             self._certify(pending, one_end)

@@ -24,17 +24,21 @@ from learnrmpc.learning.inputs import Indices
 from learnrmpc.learning.kernels.evaluation import blocks
 from learnrmpc.learning.membership.certificate import BLOCK_ENTRIES, LabelRows, Targets, points_in_use
 from learnrmpc.learning.membership.conflict import Feasibility, FeasibilitySearch
-from learnrmpc.learning.membership.program import LabelConstraints, cells_of, tightest
+from learnrmpc.learning.membership.label_set import LabelSet
+from learnrmpc.learning.membership.program import LabelConstraints, cells_of, largest_in_cells, tightest
 from learnrmpc.learning.membership.ridge import RidgeWeights
 from learnrmpc.learning.membership.search import Search
 from learnrmpc.learning.posterior.basis import Basis
-from learnrmpc.learning.progress import Progress, part_of, silent
+from learnrmpc.learning.progress import Progress, between, part_of, reported, silent
 from learnrmpc.learning.settings import Settings
-from learnrmpc.limits import MAX_MEMBERSHIP_ENTRIES, check_limit
 
 CELLS = 256  # into which the labels are sorted, so that the working set draws on all parts of the log
-FINE_CELLS = 8192  # the searches in a long log take only the two tightest labels of each
+FINE_CELLS = 8192  # of a long log, the two tightest labels of each such cell are kept,
+SAMPLE = 4096  # and this many from all along it, for the mean
+MAX_CHECKS = 10  # rounds of testing a function on the labels that were not kept
+CHECK_TOLERANCE = 0.01  # of a label's error bound
 QUERY_BLOCK = 4096  # points that are searched together
+SEARCHED = 0.8  # the share of the work that is done once the searches are
 
 DEFAULT_RANK = 500
 CANDIDATES = 2048  # points among which the basis is chosen, at most
@@ -48,40 +52,57 @@ LEAST_GAIN = 0.01  # of the width. A correction that cannot gain more is not wor
 
 
 class Side:
-    """Bounds from labels y = weights · f(points) + e with |e| ≤ errors, of which there is at least one.
+    """Bounds from some of the labels, at least one: those whose indices are `own`.
 
-    `ridges` holds each label's λ, for the mean and the ridge's weights.
+    `errors` holds the whole bound on each label's error, and `ridges` its λ.
+    Of a long log only the labels that matter are put into the basis, since any subset is valid.
     """
 
     def __init__(
-        self,
-        settings: Settings,
-        points: Array,
-        weights: csr_array,
-        values: Array,
-        errors: Array,
-        ridges: Array,
+        self, settings: Settings, labels: LabelSet, own: Indices, errors: Array, ridges: Array
     ) -> None:
-        points, weights = points_in_use(points, weights)
         self.settings = settings
-        self.rows = rows_for(settings, points, weights, values, errors)
-        self.ridge = RidgeWeights(self.rows, ridges)
-        self.centres = abs(weights) @ points / self.rows.masses[:, None]
-        self.constraints = LabelConstraints(self.rows, cells_of(self.centres, CELLS))
+        self.labels = labels
+        self.own = own
+        self.errors = errors
+        self.in_use = np.flatnonzero(labels.sizes.T @ np.bincount(own, minlength=len(labels)))  # points
+        self.basis = basis_for(settings, labels.points[self.in_use], errors[own])
+        self.kept = own
+        if len(own) > 2 * FINE_CELLS:
+            sample = own[:: len(own) // SAMPLE]
+            residuals = self._residuals(RidgeWeights(self._rows(sample), ridges[sample]).theta)
+            self.kept = np.union1d(sample, own[tightest(self._fine_cells, residuals, errors[own])])
+        self.constraints = self._constraints(self.kept)
+        self.ridge = RidgeWeights(self.constraints.rows, ridges[self.kept])
+        self._ridge_cells = self.constraints.cells
+        self._feasibility: Feasibility | None = None
 
     @property
     def rank(self) -> int:
-        return self.rows.basis.size
+        return self.basis.size
 
-    @cached_property
-    def feasibility(self) -> Feasibility:
-        return FeasibilitySearch(self.constraints, self.ridge).feasibility()
+    def feasibility(self, progress: Progress = silent) -> Feasibility:
+        """Whether a function fits all of this side's labels. Its indices count within `kept`.
+
+        A label that the function of the kept ones breaks is kept too, and the search starts again.
+        """
+        if self._feasibility is None:
+            found = FeasibilitySearch(self.constraints, self.ridge.theta, progress).feasibility()
+            for _ in range(MAX_CHECKS):
+                broken = self._broken(found)
+                if not len(broken):
+                    break
+                self.kept = np.union1d(self.kept, broken)
+                self.constraints = self._constraints(self.kept)
+                found = FeasibilitySearch(self.constraints, self.ridge.theta, progress).feasibility()
+            self._feasibility = found
+        return self._feasibility
 
     def prediction(self, X: Array, *, std: bool) -> Array:
         """Rows μ and, if asked for, σ of the ridge regression."""
         result = np.empty((2 if std else 1, len(X)))
         for block in blocks(len(X), self.rank, BLOCK_ENTRIES):
-            targets = Targets.at(self.rows.basis, X[block])
+            targets = Targets.at(self.basis, X[block])
             result[0, block] = self.ridge.mean(targets)
             if std:
                 result[1, block] = self.ridge.std(targets)
@@ -90,7 +111,8 @@ class Side:
     def interval(self, X: Array, progress: Progress = silent) -> Interval:
         """The bounds at each point, from a search of its own."""
         points, inverse = np.unique(X, axis=0, return_inverse=True)
-        lower, upper = self._narrowed(points, self._searched(points, progress))
+        searched = self._searched(points, between(progress, 0.0, SEARCHED))
+        lower, upper = self._narrowed(points, searched, between(progress, SEARCHED, 1.0))
         return lower[inverse.ravel()], upper[inverse.ravel()]
 
     def table(self, axes: Sequence[Array], progress: Progress = silent) -> Interval:
@@ -98,41 +120,68 @@ class Side:
         nodes = grid_points(axes)
         coarse = anchor_axes(axes)
         anchors = grid_points(coarse)
-        at_anchors = self.interval(anchors, progress)
         if len(anchors) == len(nodes):
-            return at_anchors
-        return self._narrowed(nodes, between_anchors(self.settings, coarse, at_anchors, axes))
+            return self.interval(nodes, progress)
+        at_anchors = self.interval(anchors, between(progress, 0.0, SEARCHED))
+        rest = between(progress, SEARCHED, 1.0)
+        at_nodes = between_anchors(self.settings, coarse, at_anchors, axes, part_of(rest, 0, 2))
+        return self._narrowed(nodes, at_nodes, part_of(rest, 1, 2))
+
+    def _rows(self, chosen: Indices) -> LabelRows:
+        points, weights = points_in_use(self.labels.points, self.labels.weights[chosen])
+        values = self.labels.values[chosen]
+        s = self.settings
+        return LabelRows(
+            self.basis, points, weights, values, self.errors[chosen], s.rkhs_bound, s.kernel_error
+        )
+
+    def _constraints(self, chosen: Indices) -> LabelConstraints:
+        return LabelConstraints(self._rows(chosen), cells_of(self.labels.centres[chosen], CELLS))
+
+    @cached_property
+    def _fine_cells(self) -> Indices:
+        return cells_of(self.labels.centres[self.own], FINE_CELLS)
+
+    def _residuals(self, theta: Array) -> Array:
+        """Each of this side's labels less what the function φᵀθ gives for it."""
+        points = self.labels.points
+        f = np.zeros(len(points))
+        for block in blocks(len(self.in_use), self.rank):
+            used = self.in_use[block]
+            f[used] = self.basis.function(theta, points[used])
+        return (self.labels.values - self.labels.weights @ f)[self.own]
+
+    def _broken(self, found: Feasibility) -> Indices:
+        """In each fine cell, the worst of the labels that were not kept and that the function breaks."""
+        if len(self.kept) == len(self.own) or found.theta is None or found.factor > 1:
+            return self.own[:0]
+        hidden = np.median(self.constraints.limits - self.constraints.rows.errors)
+        excess = np.abs(self._residuals(found.theta)) - (1 + CHECK_TOLERANCE) * self.errors[self.own] - hidden
+        excess[np.searchsorted(self.own, self.kept)] = 0.0
+        broken = np.flatnonzero(excess > 0)
+        return self.own[broken[largest_in_cells(self._fine_cells[broken], excess[broken])]]
 
     def _searched(self, points: Array, progress: Progress) -> Interval:
         lower = np.zeros(len(points))
         upper = np.zeros(len(points))
         if self.settings.rkhs_bound == 0:
             return lower, upper
-        constraints, working_set = self._shortlist
+        working_set = self.feasibility().working_set
         parts = np.array_split(_snake_order(points), math.ceil(len(points) / QUERY_BLOCK))
         for number, part in enumerate(parts):
-            search = Search(constraints, working_set, Targets.at(self.rows.basis, points[part]))
-            lower[part], upper[part] = search.run(part_of(progress, number, len(parts)))
+            targets = Targets.at(self.basis, points[part])
+            search = Search(self.constraints, working_set, targets, part_of(progress, number, len(parts)))
+            lower[part], upper[part] = search.run()
         return lower, upper
 
-    def _narrowed(self, points: Array, interval: Interval) -> Interval:
+    def _narrowed(self, points: Array, interval: Interval, progress: Progress) -> Interval:
         """The interval, cut with what the ridge's weights give."""
         lower, upper = interval
-        for block in blocks(len(points), self.rank, BLOCK_ENTRIES):
-            targets = Targets.at(self.rows.basis, points[block])
+        for block in reported(blocks(len(points), 1, QUERY_BLOCK), progress):
+            targets = Targets.at(self.basis, points[block])
             so_far = (lower[block], upper[block])
-            lower[block], upper[block] = self.ridge.narrowed(so_far, targets, self.constraints.cells)
+            lower[block], upper[block] = self.ridge.narrowed(so_far, targets, self._ridge_cells)
         return lower, upper
-
-    @cached_property
-    def _shortlist(self) -> tuple[LabelConstraints, Indices]:
-        """The labels that the searches draw on, and those among them to start with."""
-        working_set = self.feasibility.working_set
-        if len(self.rows) <= 2 * FINE_CELLS:
-            return self.constraints, working_set
-        cells = cells_of(self.centres, FINE_CELLS)
-        chosen = np.union1d(working_set, tightest(cells, self.ridge.residuals(), self.constraints.limits))
-        return self.constraints.take(chosen), np.searchsorted(chosen, working_set)
 
 
 def _snake_order(points: Array) -> Indices:
@@ -146,21 +195,11 @@ def _snake_order(points: Array) -> Indices:
     return np.lexsort((np.where(strips % 2, -points[:, -1], points[:, -1]), strips))
 
 
-def rows_for(
-    settings: Settings, points: Array, weights: csr_array, values: Array, errors: Array
-) -> LabelRows:
-    """The labels y = weights · f(points) + e with |e| ≤ errors."""
-    B = settings.rkhs_bound
+def basis_for(settings: Settings, points: Array, errors: Array) -> Basis:
+    """A basis that misses little of labels at these points, beside their error bounds."""
     share = REMAINDER_SHARES[min(settings.n_features, len(REMAINDER_SHARES)) - 1]
-    remainder = share * float(np.median(errors)) / (B or 1.0)
-    basis = Basis(settings.kernel, _candidates(settings, points), remainder**2, settings.rank or DEFAULT_RANK)
-    check_limit(
-        "The number of labels times the size of the basis",
-        len(values) * basis.size,
-        MAX_MEMBERSHIP_ENTRIES,
-        "Use a part of the labels, or lower rank.",
-    )
-    return LabelRows(basis, points, weights, values, errors, B, settings.kernel_error)
+    remainder = share * float(np.median(errors)) / (settings.rkhs_bound or 1.0)
+    return Basis(settings.kernel, _candidates(settings, points), remainder**2, settings.rank or DEFAULT_RANK)
 
 
 def _candidates(settings: Settings, points: Array) -> Array:
@@ -188,16 +227,22 @@ def anchor_axes(axes: Sequence[Array]) -> list[Array]:
 
 
 def between_anchors(
-    settings: Settings, coarse: Sequence[Array], at_anchors: Interval, axes: Sequence[Array]
+    settings: Settings,
+    coarse: Sequence[Array],
+    at_anchors: Interval,
+    axes: Sequence[Array],
+    progress: Progress = silent,
 ) -> Interval:
     """Bounds at all nodes, from the weights of linear interpolation and the ridge's for what those miss."""
     anchors = grid_points(coarse)
     lower, upper = at_anchors
     middle = (lower + upper) / 2
     errors = np.nextafter(np.maximum(upper - middle, middle - lower), np.inf)
-    rows = rows_for(settings, anchors, eye_array(len(anchors), format="csr"), middle, errors)
-    basis = rows.basis
+    basis = basis_for(settings, anchors, errors)
     B = settings.rkhs_bound
+    rows = LabelRows(
+        basis, anchors, eye_array(len(anchors), format="csr"), middle, errors, B, settings.kernel_error
+    )
     ridges = RIDGE_FACTOR * (errors / (B or 1.0)) ** 2 + basis.jitter * basis.variance
     ridge = RidgeWeights(rows, ridges)
 
@@ -205,7 +250,7 @@ def between_anchors(
     interpolation = csr_array(functools.reduce(kron, map(_interpolation_matrix, coarse, axes)))
     lower = np.empty(len(nodes))
     upper = np.empty(len(nodes))
-    for block in blocks(len(nodes), len(anchors), BLOCK_ENTRIES):
+    for block in reported(blocks(len(nodes), len(anchors), BLOCK_ENTRIES), progress):
         targets = Targets.at(basis, nodes[block])
         linear = interpolation[block]
         low, high = rows.interval(linear, targets)

@@ -16,6 +16,7 @@ from learnrmpc.learning.breaks import Region
 from learnrmpc.learning.kernels.evaluation import blocks
 from learnrmpc.learning.posterior.interface import Posterior
 from learnrmpc.learning.posterior.summary import Summary
+from learnrmpc.learning.progress import Progress, reported, silent
 from learnrmpc.learning.rounding import rounding
 from learnrmpc.learning.tails import Values, noise_radius, noise_tail
 from learnrmpc.limits import MAX_EXACT_SAMPLES, check_limit
@@ -110,25 +111,25 @@ class RidgeBand(Band):
                 result[0, rows] = posterior.mean(X[rows])
         return result
 
-    def side_interval(self, side: Region, X: Array) -> Interval:
+    def side_interval(self, side: Region, X: Array, progress: Progress = silent) -> Interval:
         posterior = self.posteriors[side]
         premises = replace(self._premises(), nodes=len(X), label_norm=posterior.label_norm)
-        mean, width, mean_error = self._query(posterior, X, premises)
+        mean, width, mean_error = self._query(posterior, X, premises, progress)
         width += mean_error
         check_finite(mean, width)
         return mean - width, mean + width
 
-    def narrowest_width(self, side: Region, probes: Array, floor: Array) -> float:
+    def narrowest_width(self, side: Region, probes: Array, floor: Array, progress: Progress) -> float:
         """No label enters, so "union" may take the grid for its nodes."""
         premises = replace(self._premises(), nodes=TYPICAL_NODES)
-        _, width, _ = self._query(self.posteriors[side], probes, premises)
+        _, width, _ = self._query(self.posteriors[side], probes, premises, progress)
         check_finite(width)
         return float(np.maximum(width, floor).min())
 
     def smallest_norm(self) -> float:
         return max(self._side_norms)
 
-    def contradiction(self, slack: float = 0.0) -> CertificationError | None:
+    def contradiction(self, slack: float = 0.0, progress: Progress = silent) -> CertificationError | None:
         reason = self._norm_too_small() or self._outside_hull(slack)
         return CertificationError(reason) if reason else None
 
@@ -152,11 +153,11 @@ class RidgeBand(Band):
         delta = s.delta / len(self.posteriors)
         return Premises(s.rkhs_bound, s.noise, delta, s.kernel_error, s.noise_bound)
 
-    def _query(self, posterior: Posterior, X: Array, premises: Premises) -> Array:
+    def _query(self, posterior: Posterior, X: Array, premises: Premises, progress: Progress) -> Array:
         """Rows μ, the half-width, and the allowance for the rounding of μ."""
         weights = self.rule.needs_weights(premises)
         result = np.empty((3, len(X)))
-        for rows in blocks(len(X), posterior.size, QUERY_ENTRIES):
+        for rows in reported(blocks(len(X), posterior.size, QUERY_ENTRIES), progress):
             prediction = posterior.query(X[rows], weights=weights)
             result[0, rows] = prediction.mean
             result[1, rows] = self.rule.half_width(prediction.summary, premises)

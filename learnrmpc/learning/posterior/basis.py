@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+from scipy.linalg import solve_triangular
 from scipy.linalg.blas import dtrsm
 from scipy.linalg.lapack import dpstrf
 
@@ -45,3 +46,8 @@ class Basis:
         if not np.all(squared_remainder >= 0):
             raise InputError("kernel is not positive semidefinite: it gives a negative variance.")
         return phi, squared_remainder
+
+    def function(self, theta: Array, X: Array) -> Array:
+        """φ(x)ᵀθ, at less cost and precision than through φ. No bound may rest on it."""
+        coefficients = solve_triangular(self.lower, theta, trans="T", lower=True, check_finite=False)
+        return cross_matrix(self.kernel, X, self.points) @ coefficients

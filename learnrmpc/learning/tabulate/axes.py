@@ -13,6 +13,7 @@ from learnrmpc.errors import InputError
 from learnrmpc.learning.band import Band
 from learnrmpc.learning.breaks import Zones
 from learnrmpc.learning.grids import spread_points
+from learnrmpc.learning.progress import Progress, part_of, silent
 
 DEFAULT_NODES = 50_000
 MARGIN_SHARE = 0.05  # of the narrowest half-width
@@ -26,22 +27,28 @@ EDGE_GAP = 1e-3  # of a cell, between a zone and the node just outside it
 WHOLE_CELLS = 1 - 1e-12  # keeps rounding from adding a cell
 
 
-def choose_axes(band: Band, lower: Array, upper: Array, extra_width: float, max_nodes: int) -> list[Array]:
+def choose_axes(
+    band: Band, lower: Array, upper: Array, extra_width: float, max_nodes: int, progress: Progress = silent
+) -> list[Array]:
     """Axes over a box on which the margin is a small share of the half-width, if `max_nodes` allows.
 
     `extra_width` is added to the table later, so a coarser one will do.
     """
-    margin = MARGIN_SHARE * (_narrowest_width(band, lower, upper) + extra_width)
+    margin = MARGIN_SHARE * (_narrowest_width(band, lower, upper, progress) + extra_width)
     cells = _cells_needed(band, upper - lower, margin, max_nodes)
     return _axes_within_limit(lower, upper, cells, band.breaks.zones, max_nodes)
 
 
-def _narrowest_width(band: Band, lower: Array, upper: Array) -> float:
+def _narrowest_width(band: Band, lower: Array, upper: Array, progress: Progress) -> float:
     """About the least half-width in the box, with the part of the margin that no grid removes."""
     settings = band.settings
     probes = spread_points(lower, upper, PROBES)
     amplitude = band.amplitude(probes)
-    widths = [band.narrowest_width(side, probes, WIDTH_FLOOR * amplitude) for side in band.breaks.sides()]
+    sides = band.breaks.sides()
+    widths = [
+        band.narrowest_width(side, probes, WIDTH_FLOOR * amplitude, part_of(progress, number, len(sides)))
+        for number, side in enumerate(sides)
+    ]
     widths.append(float(amplitude.min()))
     if band.prior is not None:
         widths.append((band.prior[1] - band.prior[0]) / 2)

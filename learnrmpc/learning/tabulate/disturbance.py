@@ -11,7 +11,7 @@ from learnrmpc._checks import Array, as_count, as_flag
 from learnrmpc.errors import CertificationError, InputError
 from learnrmpc.learning.band import Band
 from learnrmpc.learning.membership.conflict import LabelConflictError
-from learnrmpc.learning.progress import Progress, part_of, silent
+from learnrmpc.learning.progress import Progress, between, part_of, silent
 from learnrmpc.learning.tabulate.arguments import TermArguments, by_term
 from learnrmpc.learning.tabulate.axes import DEFAULT_NODES, choose_axes
 from learnrmpc.learning.tabulate.ranges import check_windows, check_zero_mean
@@ -22,6 +22,8 @@ from learnrmpc.sets.disturbance import DisturbanceSets, feature_bounds, feature_
 from learnrmpc.sets.term import Term
 
 DOMAIN_OVERHANG = 0.01  # of the GP's domain. A table that reaches no further beyond it draws no warning
+CHECKED = 0.05  # the share of the work on a table that is done once the labels are checked,
+SIZED = 0.1  # and once its nodes are placed
 
 
 def disturbance_sets(
@@ -137,11 +139,11 @@ def _table(
     band = term.band.assuming(0.0 if zero_mean else in_labels, term.prior, term.lipschitz)
     # In a zone, W may exceed the hull by `unmodelled`, unless noise_bound already allows for that.
     slack = term.unmodelled if zero_mean else 0.0
-    contradiction = band.contradiction(slack)
+    contradiction = band.contradiction(slack, between(progress, 0.0, CHECKED))
     if contradiction:
         raise contradiction
-    axes = choose_axes(band, *box, term.unmodelled, max_nodes)
-    f = tabulate(band, axes, progress)
+    axes = choose_axes(band, *box, term.unmodelled, max_nodes, between(progress, CHECKED, SIZED))
+    f = tabulate(band, axes, between(progress, SIZED, 1.0))
     band.check_table(Term(term.features, axes, f.lower, f.upper), slack)
     table = Term(term.features, axes, f.lower - term.unmodelled, f.upper + term.unmodelled)
     return table, band.record() | {

@@ -27,7 +27,7 @@ from learnrmpc.sets.allowance import plant_scales, row_scales
 from learnrmpc.sets.features import cut_to_limits, feature_bounds, feature_name
 from learnrmpc.sets.regrid import regrid
 from learnrmpc.sets.shared_table import add_terms
-from learnrmpc.sets.sweep import swept_ceiling
+from learnrmpc.sets.sweep import Reach, swept_ceiling
 from learnrmpc.sets.term import Term
 
 _SPANS = 16  # of a step; hull(s) is taken at the end of each
@@ -81,7 +81,8 @@ def derive(
     A_J = A + G @ J
 
     w_lower, w_upper = _noise_rates(plant)
-    rates = _rates(plant, plant.continuous, terms, A_J)
+    terms = [_refined(_with_features(plant, *each)) for each in zip(terms, J, strict=True)]
+    rates = _rates_that_matter(plant, plant.continuous, terms, A_J)
     # w counts as one more term for each state that it drives.
     noisy = w_upper > w_lower
     with np.errstate(over="ignore", invalid="ignore"):
@@ -91,7 +92,10 @@ def derive(
     weights = _weights(plant, response, G_J)
 
     in_tables = np.zeros_like(J) if has_stuck_mode(plant) else J
-    swept = [_one_step_term(plant, *each, rates) for each in zip(terms, J, in_tables, weights, strict=True)]
+    swept = []
+    for j, term in enumerate(terms):
+        reaches = [_reach(plant, terms, j, along, rates) for along in range(len(term.features))]
+        swept.append(_one_step_term(term, J[j], in_tables[j], weights[j], reaches))
     sigma = np.array([spread for _, spread in swept] + list((w_upper - w_lower)[noisy] / 2))
     radius = _added_noise(response, G_J, weights) @ sigma
     centre = held @ (w_lower + w_upper) / 2
@@ -177,8 +181,8 @@ def _noise_rates(plant: Plant) -> tuple[Array, Array]:
     return lower / plant.step, upper / plant.step
 
 
-def _rates(plant: Plant, ode: Continuous, terms: Sequence[Term], A_J: Array) -> tuple[Array, Array]:
-    """The box that holds ẋ on X × U. It is 0 for the states that no limited state depends on."""
+def _rates(plant: Plant, ode: Continuous, terms: Sequence[Term]) -> tuple[Array, Array]:
+    """The box that holds ẋ on X × U."""
     d_lower = np.array([term.lower.min() for term in terms])
     d_upper = np.array([term.upper.max() for term in terms])
 
@@ -187,8 +191,14 @@ def _rates(plant: Plant, ode: Continuous, terms: Sequence[Term], A_J: Array) -> 
         return linear + box_support(sign * ode.G, d_lower, d_upper)
 
     w_lower, w_upper = _noise_rates(plant)
-    lower = w_lower - largest(-1)
-    upper = w_upper + largest(1)
+    return w_lower - largest(-1), w_upper + largest(1)
+
+
+def _rates_that_matter(
+    plant: Plant, ode: Continuous, terms: Sequence[Term], A_J: Array
+) -> tuple[Array, Array]:
+    """`_rates`, with 0 for the states that no limited state depends on. The others must be bounded."""
+    lower, upper = _rates(plant, ode, terms)
     matters = plant.states.A.any(axis=0)
     for _ in range(plant.n_states):
         matters = matters | A_J[matters].any(axis=0)
@@ -218,38 +228,58 @@ def _weights(plant: Plant, response: _Response, G_J: Array) -> Array:
 
 
 def _one_step_term(
-    plant: Plant, term: Term, slope: Array, in_table: Array, weights: Array, rates: tuple[Array, Array]
+    term: Term, slope: Array, in_table: Array, weights: Array, reaches: Sequence[Reach]
 ) -> tuple[Term, float]:
-    """The table of `in_table`·x + ∫ λ r, and σ."""
-    assert plant.step is not None
-    term = _refined(_with_features(plant, term, np.flatnonzero(slope).tolist()))
-    features = list(term.features)
-    held_inputs = np.zeros(plant.n_inputs)
-    falling, rising = (np.concatenate([row, held_inputs])[features] for row in rates)
+    """The table of `in_table`·x + ∫ λ r, and σ. `reaches` are those of a whole step."""
 
     def at_nodes(row: Array) -> Array:
-        gradient = np.concatenate([row, held_inputs])[features]
+        gradient = [row[feature] if feature < len(row) else 0.0 for feature in term.features]
         return np.asarray(sum(map(np.multiply, gradient, np.ix_(*term.axes))))
 
     linear = at_nodes(slope)
     lower = upper = at_nodes(in_table)
     for span, weight in enumerate(weights.reshape(_SPANS, -1).sum(axis=1), start=1):
-        time = plant.step * span / _SPANS
-        back = time * np.maximum(-falling, 0)
-        ahead = time * np.maximum(rising, 0)
-        floor = -swept_ceiling(linear - term.lower, term.axes, back, ahead)
-        ceiling = swept_ceiling(term.upper - linear, term.axes, back, ahead)
+        so_far = [Reach(back * span / _SPANS, ahead * span / _SPANS) for back, ahead in reaches]
+        floor = -swept_ceiling(linear - term.lower, term.axes, so_far)
+        ceiling = swept_ceiling(term.upper - linear, term.axes, so_far)
         lower = lower + weight * floor
         upper = upper + weight * ceiling
     rounding = _ROUNDING * max(np.abs(part).max() for part in (linear, term.lower, term.upper))
     spread = float(np.max(ceiling - floor)) / 2 + rounding
-    return Term(features, term.axes, lower - rounding, upper + rounding), spread
+    return Term(term.features, term.axes, lower - rounding, upper + rounding), spread
 
 
-def _with_features(plant: Plant, term: Term, features: list[int]) -> Term:
-    """The same bounds on a table that also runs along `features`."""
+def _reach(plant: Plant, terms: Sequence[Term], index: int, along: int, rates: tuple[Array, Array]) -> Reach:
+    """How far a feature of one term can move in a step, from each of its nodes. An input is held.
+
+    The rates over all of X give a first window. The state's effect on its own rate, directly and through
+    this term, is then taken over that window alone.
+    """
+    assert plant.continuous is not None and plant.step is not None
+    term = terms[index]
+    state = term.features[along]
+    if state >= plant.n_states:
+        return Reach(0.0, 0.0)
+    axis = term.axes[along]
+    step = plant.step
+    A, B, G = (matrix.copy() for matrix in plant.continuous)
+    direct, through_term = A[state, state], G[state, index]
+    A[state, state] = G[state, index] = 0
+    others = _rates(plant, Continuous(A, B, G), terms)
+    first = Reach(step * max(-rates[0][state], 0), step * max(rates[1][state], 0))
+
+    def distance(sign: int, of_others: Array) -> Array:
+        pushes = np.moveaxis(sign * through_term * np.array([term.lower, term.upper]), 1 + along, 0)
+        own = sign * direct * axis + pushes.reshape(len(axis), -1).max(axis=1)
+        return step * np.maximum(sign * of_others[state] + swept_ceiling(own, [axis], [first]), 0)
+
+    return Reach(*map(distance, (-1, 1), others))
+
+
+def _with_features(plant: Plant, term: Term, slope: Array) -> Term:
+    """The same bounds on a table that runs along every state that `slope` does, as an earlier band's may."""
     limits = np.column_stack(feature_bounds(plant))
-    for feature in features:
+    for feature in np.flatnonzero(slope).tolist():
         if feature not in term.features:
             term = add_terms(term, Term([feature], [limits[feature]], [0, 0], [0, 0]))
     return term

@@ -10,7 +10,7 @@ from ode_rigs import RIGS, band_at, box, mass, ode, spring, table, tanks, true_s
 import learnrmpc as lr
 from learnrmpc.plant import with_changes
 from learnrmpc.sets.disturbance import check_sets, one_step_model, updated_model
-from learnrmpc.sets.sweep import swept_ceiling
+from learnrmpc.sets.sweep import Reach, swept_ceiling
 
 
 @cache
@@ -72,15 +72,18 @@ def test_a_linear_term_is_integrated_exactly():
     assert (W.plant.A * 0.4 + W.plant.G * lower).item() == pytest.approx(0.4 * np.exp(-1.5))
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(12))
 def test_a_sweep_holds_the_table_over_every_window(seed):
     rng = np.random.default_rng(seed)
     axes = [np.cumsum(rng.random(rng.integers(2, 9)) ** 3 + 1e-6) for _ in range(1 + seed % 3)]
     values = rng.normal(size=tuple(map(len, axes)))
-    back, ahead = rng.random((2, len(axes))) * 0.3
-    ceiling = swept_ceiling(values, axes, back, ahead)
+    reaches = [Reach(*rng.random((2, len(axis))) * 0.4) for axis in axes]
+    ceiling = swept_ceiling(values, axes, reaches)
     first, last = np.array([axis[[0, -1]] for axis in axes]).T
     z = rng.uniform(first, last, (20_000, len(axes)))
+    back, ahead = (
+        np.column_stack(list(map(np.interp, z.T, axes, side))) for side in zip(*reaches, strict=True)
+    )
     reached = np.clip(z + np.clip(rng.uniform(-3 * back, 3 * ahead, z.shape), -back, ahead), first, last)
     bound, value = (
         band_at([lr.Term(range(len(axes)), axes, each, each)], points)[0]

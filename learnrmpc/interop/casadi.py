@@ -30,6 +30,7 @@ def to_casadi(W: DisturbanceSets, smooth: bool = False) -> Function:
         Pass True if a solver differentiates it. Both bounds are then twice continuously differentiable, and
         enclose the tables at the price of a little width. Outside a table they level off, so that a solver's
         iterate gets a number. They bound nothing there: keep the solution inside with constraints.
+        NaN in a feature gives NaN either way.
     """
     check_type(W)
     smooth = as_flag("smooth", smooth)
@@ -50,13 +51,14 @@ def to_casadi(W: DisturbanceSets, smooth: bool = False) -> Function:
             columns.append(casadi.MX(casadi.DM([term.lower.item(), term.upper.item()])))
         elif smooth:
             columns.append(_spline(f"spline_{index}", term, features))
+            for j in range(len(term.axes)):  # the spline's clamp would turn NaN into a number
+                inside *= (features[j] <= 0) + (features[j] > 0)
         else:
             columns.append(_table(f"table_{index}", term, features))
             for j, axis in enumerate(term.axes):
                 inside *= (features[j] >= axis[0]) * (features[j] <= axis[-1])
     bounds = casadi.horzcat(*columns).T
-    if not smooth:
-        bounds += casadi.if_else(inside, 0, np.nan)
+    bounds += casadi.if_else(inside, 0, np.nan)
     return casadi.Function(
         "disturbance_interval",
         list(arguments.values()),

@@ -210,3 +210,11 @@ def test_generated_c_code_gives_the_same_numbers(tmp_path, smooth, symbols):
 def test_smooth_must_be_a_flag():
     with pytest.raises(lr.InputError, match="smooth"):
         lr.to_casadi(rough_sets([[0]]), smooth="no")
+
+
+@pytest.mark.parametrize("smooth", [False, True])
+def test_nan_in_a_feature_gives_nan(smooth):
+    plant = lr.Plant(0.9, 1, 1, lr.Polytope.box([-1], [1]), lr.Polytope.box([-1], [1]))
+    term = lr.Term([0, 1], [[-1, 1], [-1, 1]], np.zeros((2, 2)), np.ones((2, 2)))
+    f = lr.to_casadi(lr.DisturbanceSets.from_terms(plant, [term]), smooth=smooth)
+    assert np.isnan(f(np.nan, 0)).all() and np.isnan(f(0, np.nan)).all() and np.isfinite(f(0, 0)).all()

@@ -19,13 +19,39 @@ _MAX_LISTED = 30  # names in a message
 _MAX_NAME_LENGTH = 60
 
 
+def is_masked(value: Any) -> bool:
+    """Whether an entry is masked, also in a list of masked rows, whose masks numpy would drop."""
+    if isinstance(value, list | tuple):
+        may_nest = not set(map(type, value)) <= {float, int}  # a long table of plain numbers is quick
+        return may_nest and any(map(is_masked, value))
+    return bool(np.ma.is_masked(value))
+
+
+def masked_as_nan(value: Any) -> Any:
+    """The same value, with NaN for each masked entry."""
+    if not is_masked(value):
+        return value
+    if isinstance(value, list | tuple):
+        return [masked_as_nan(part) for part in value]
+    return np.where(np.ma.getmaskarray(value), np.nan, np.ma.getdata(value))
+
+
+def has_gaps(value: Any) -> bool:
+    """Whether `value` holds numbers, of which one is NaN, inf or masked. Anything malformed has none."""
+    try:
+        value = masked_as_nan(value)
+        return not (value is None or np.iscomplexobj(value) or np.isfinite(np.asarray(value, float)).all())
+    except (TypeError, ValueError, OverflowError):
+        return False
+
+
 def as_array(name: str, value: Any, *, infinite: bool = False) -> Array:
     """A new C-contiguous float array with no NaN, and no infinity unless allowed."""
     try:
-        if value is None or np.iscomplexobj(value) or np.ma.is_masked(value):
+        if value is None or is_masked(value) or np.iscomplexobj(value):
             raise TypeError("it is None, complex or masked")
         array = np.array(value, dtype=float, order="C")
-    except (TypeError, ValueError, OverflowError) as error:
+    except (TypeError, ValueError, OverflowError, RecursionError) as error:
         raise InputError(f"{name} must hold real numbers in a regular shape ({error}).") from None
     if np.isnan(array).any():
         raise InputError(f"{name} contains NaN.")
@@ -57,12 +83,16 @@ def as_matrix(name: str, value: Any, rows: int | None = None, columns: int | Non
 
 
 def as_rows_of_wishes(name: str, value: Any, columns: int) -> Array:
-    """One or more rows of wanted values, where NaN is no wish. A vector is one row, or the only column."""
+    """One or more rows of wanted values, where NaN or a masked entry is no wish.
+
+    A vector is one row, or the only column.
+    """
     try:
+        value = masked_as_nan(value)
         if value is None or np.iscomplexobj(value):
             raise TypeError("it is None or complex")
         rows = np.array(value, dtype=float, order="C")
-    except (TypeError, ValueError, OverflowError) as error:
+    except (TypeError, ValueError, OverflowError, RecursionError) as error:
         raise InputError(f"{name} must hold real numbers in a regular shape ({error}).") from None
     shape = rows.shape
     if rows.ndim < 2:

@@ -2,6 +2,9 @@
 
 from learnrmpc.errors import InputError
 
+MAX_STATES = 200  # of a controller's plant, and as many outputs
+MAX_INPUTS = 100
+MAX_TERMS = 200
 MAX_FEATURES = 3  # states and inputs that one term may depend on
 MAX_NODES = 2_000_000  # in the table of one term
 MAX_CELLS = 1_000_000  # in the state grid of `tighten`
@@ -22,6 +25,7 @@ MAX_POINTS = 5_000  # of a coverage study; each worker holds their kernel matrix
 MAX_FUNCTIONS = 1_000  # of a coverage study
 MAX_REPETITIONS = 10_000_000  # of a coverage study
 MAX_FILE_BYTES = 512 * 2**20  # of any file that is read, after decompression
+MAX_PROBLEM_BYTES = 2**20  # of a problem file
 
 # No limit: above this, `fit` takes the low-rank path for a smooth kernel with a `domain`.
 LOW_RANK_SAMPLES = 3_000
@@ -31,3 +35,11 @@ def check_limit(what: str, size: float, limit: int, remedy: str) -> None:
     """Refuse a `size` above `limit`. `what` names the argument and the unit."""
     if size > limit:
         raise InputError(f"{what} is {size:,.0f}, above the limit of {limit:,}. {remedy}")
+
+
+def check_model_size(states: int, inputs: int, terms: int, outputs: int = 0) -> None:
+    """Refuse a model that is too large to design for. `Plant` does not, so that any saved W opens."""
+    check_limit("The number of states", states, MAX_STATES, "Reduce the model, or split the plant.")
+    check_limit("The number of inputs", inputs, MAX_INPUTS, "Split the plant.")
+    check_limit("The number of unknown terms", terms, MAX_TERMS, "Join terms that push in one direction.")
+    check_limit("The number of outputs", outputs, MAX_STATES, "Leave out some sensors.")

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
+
 import numpy as np
 
 from learnrmpc._checks import Array
@@ -14,16 +16,37 @@ _NEGLIGIBLE = 1e-11  # beside 1
 
 def optimal_gain(A: Array, B: Array, G: Array, Q: Array, R: Array) -> tuple[Array, Array]:
     """(K, P) for u = K x and checked weights. G serves only to explain a failure."""
-    from scipy.linalg import solve_discrete_are
-
     try:
-        P = solve_discrete_are(A, B, Q, R)
+        P = solve_riccati(A, B, Q, R)
         K = -np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A)
         if np.abs(np.linalg.eigvals(A + B @ K)).max() < STABLE:
             return K, P
     except ValueError:  # LinAlgError included
         pass
     raise InputError(_why_no_gain(A, B, G))
+
+
+def solve_riccati(A: Array, B: Array, Q: Array, R: Array) -> Array:
+    """P = AᵀP A − AᵀP B (R + BᵀP B)⁻¹ BᵀP A + Q, or a ValueError.
+
+    scipy first balances the matrices, which helps where the units differ widely. But an entry such as 1e-33
+    in place of 0 misleads that, and the answer is then wrong with no error. So the equation decides.
+    """
+    from scipy.linalg import solve_discrete_are
+
+    answers = []
+    for balanced in (True, False):
+        with suppress(ValueError), np.errstate(all="ignore"):
+            P = solve_discrete_are(A, B, Q, R, balanced=balanced)
+            residual = A.T @ P @ (A - B @ np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A)) + Q - P
+            size = np.sqrt(np.abs(np.diag(P)))
+            error = np.abs(residual / np.maximum(np.outer(size, size), _NEGLIGIBLE * size.max() ** 2))
+            if error.max() < _NEGLIGIBLE:
+                return P
+            answers.append((np.nan_to_num(error.max(), nan=np.inf), P))
+    if not answers:
+        raise ValueError("The Riccati equation has no stabilising solution.")
+    return min(answers, key=lambda answer: answer[0])[1]
 
 
 def _why_no_gain(A: Array, B: Array, G: Array) -> str:

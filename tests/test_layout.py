@@ -24,7 +24,7 @@ ALLOWED = {
     "plant": BASE | {"geometry", "riccati"},
     "sets": BASE | {"geometry", "plant"},
     "learning": MODEL,
-    "control": MODEL,
+    "control": MODEL | {"riccati"},
     "interop": MODEL | {"control"},
     "io": MODEL | {"control", "interop"},
     "plotting": MODEL | {"control"},

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import copy
+
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import solve_discrete_lyapunov
@@ -9,9 +11,11 @@ from scipy.linalg import solve_discrete_lyapunov
 from learnrmpc._checks import Array, frozen
 from learnrmpc.errors import InputError
 from learnrmpc.geometry.polytope import describe_row
-from learnrmpc.limits import MAX_QP_ENTRIES, check_limit
+from learnrmpc.limits import MAX_QP_ENTRIES, check_limit, check_model_size
 from learnrmpc.plant import Plant, as_gain, as_weight, lqr
 from learnrmpc.sets.allowance import plant_scales, row_scales
+from learnrmpc.sets.disturbance import DisturbanceSets
+from learnrmpc.sets.term import Term
 from learnrmpc.sets.tightening import as_horizon
 
 _LOOSE = 1e5  # a limit this many steps wide has an allowance η that can matter
@@ -20,12 +24,14 @@ _LOOSE = 1e5  # a limit this many steps wide has an allowance η that can matter
 class Regulator:
     """The cost (Q, R, P), the feedback K and the horizon N.
 
-    The rows of X and then of U form one list of limits: `bounds`, of size `row_scale`.
+    The rows of X and then of U form one list of limits: `bounds`, of size `row_scale`. The sizes count
+    d only after `sized_for`, which every design must call.
     """
 
     def __init__(
         self, plant: Plant, Q: ArrayLike, R: ArrayLike, horizon: int, gain: ArrayLike | None
     ) -> None:
+        check_model_size(plant.n_states, plant.n_inputs, plant.n_terms, plant.n_outputs)
         X = plant.states
         U = plant.inputs
         self.plant = plant
@@ -46,8 +52,17 @@ class Regulator:
         self.K = frozen(K)
         self.P: Array = P
         self.A_K = plant.A + plant.B @ K
-        self.state_scale, self.input_scale = plant_scales(plant)
-        self.row_scale = np.concatenate(row_scales(plant))
+        self._find_sizes(())
+
+    def sized_for(self, W: DisturbanceSets) -> Regulator:
+        """A copy whose sizes count what d does to the states that have no limits."""
+        sized = copy.copy(self)
+        sized._find_sizes(W.terms)
+        return sized
+
+    def _find_sizes(self, terms: tuple[Term, ...]) -> None:
+        self.state_scale, self.input_scale = plant_scales(self.plant, terms)
+        self.row_scale = np.concatenate(row_scales(self.plant, terms))
 
     def rows_at(self, x: Array, u: Array) -> Array:
         """The left-hand sides of all limits."""
@@ -73,7 +88,8 @@ class Regulator:
         plant = self.plant
         size = self.state_scale
         move = np.abs(plant.A - np.diag(np.diag(plant.A))) @ size + np.abs(plant.B) @ self.input_scale
-        loose = np.flatnonzero((size > _LOOSE * move) & (move > 0))
+        is_limited = np.isfinite(plant.states.bounds()).any(axis=0)
+        loose = np.flatnonzero(is_limited & (size > _LOOSE * move) & (move > 0))
         if not len(loose):
             return ""
         j = loose[0]

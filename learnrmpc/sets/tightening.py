@@ -90,7 +90,7 @@ def tightened_sets(
     X = plant.states
     U = plant.inputs
     A_K = plant.A + plant.B @ K
-    eta_x, eta_u = (ETA * scale for scale in row_scales(plant))
+    eta_x, eta_u = (ETA * scale for scale in row_scales(plant, W.terms))
     groups = cover(plant, W, grid, eta_x)
 
     g = [U.b - eta_u]

@@ -77,7 +77,8 @@ def test_a_target_that_only_set_target_could_approach(tmp_path):
     half_widths = np.array([3, 3, 0.05, 0.05, 3, 3])  # U can hold the plant only within ±0.3
     W = lr.DisturbanceSets(plant, [0], [[-5, -0.3, -0.25, 0.25, 0.3, 5]], -half_widths, half_widths)
     mpc = lr.TubeMPC(plant, W, 1, 1, 5)
-    mpc.set_target([5])
+    with pytest.warns(UserWarning, match="nearest equilibrium"):
+        mpc.set_target([5])
     same_after_loading(mpc, [0], tmp_path)
     mpc.update(lr.DisturbanceSets(plant, [0], W.axes, -0.9 * half_widths, 0.9 * half_widths))
     same_after_loading(mpc, [0], tmp_path)

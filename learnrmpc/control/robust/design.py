@@ -10,6 +10,7 @@ import numpy as np
 from learnrmpc._checks import Array, frozen
 from learnrmpc.control.equilibria import TARGET_MARGIN, nearest_equilibrium
 from learnrmpc.control.regulator import Regulator
+from learnrmpc.control.robust.condensed import Condensed
 from learnrmpc.errors import CertificationError, InfeasibleError
 from learnrmpc.geometry.lp import EPS
 from learnrmpc.plant import Plant
@@ -35,6 +36,8 @@ class RobustSets:
 
     Attributes
     ----------
+    regulator : Regulator
+        With the sizes for this W, on which the allowances and `maps` rest.
     drift : ndarray
         The constant part of W, which plans predict: z⁺ = A z + B v + drift.
     tightening : tuple of Stage
@@ -51,7 +54,8 @@ class RobustSets:
     ) -> None:
         plant = regulator.plant
         self.W = W
-        self._regulator = regulator
+        self.regulator = regulator = regulator.sized_for(W)
+        self.maps = Condensed(regulator)
         self._d_lower, self._d_upper = term_ranges(plant, W)
         self.drift = frozen(drift)
         self.tightening = tightened_sets(plant, W, regulator.K, regulator.N, grid, self.drift)
@@ -67,7 +71,7 @@ class RobustSets:
 
     def equilibrium(self, target: Array | None) -> Equilibrium:
         """The equilibrium nearest to `target` that leaves a margin. With no target and no drift, 0."""
-        regulator = self._regulator
+        regulator = self.regulator
         plant = regulator.plant
         origin = Equilibrium(np.zeros(plant.n_states), np.zeros(plant.n_inputs))
         if target is None and not self.drift.any():
@@ -82,7 +86,7 @@ class RobustSets:
 
     def terminal_rows(self, rest: Equilibrium) -> InvariantRows:
         """The largest set of e = z − x_s inside Z_N that is invariant for e⁺ = A_K e + A_Kᴺ (w − drift)."""
-        regulator = self._regulator
+        regulator = self.regulator
         used = regulator.rows_at(rest.x, rest.u)
         room = (self._room - used) / regulator.row_scale
         rows = None
@@ -105,14 +109,14 @@ class RobustSets:
 
     def _terminal_push(self, rows: Array) -> Array:
         """The support of A_Kᴺ w, for w in the hull of 0 and all W(x) − drift."""
-        plant = self._regulator.plant
+        plant = self.regulator.plant
         directions = rows @ self._decay
         of_terms = interval_support(directions @ plant.G, self._d_lower, self._d_upper)
         return np.maximum(of_terms + push_besides_terms(plant, directions, self.drift), 0)
 
     def _check_residual(self, rest: Equilibrium, terminal: InvariantRows) -> None:
         """Refuse an equilibrium whose error, one more disturbance, does not fit into its share of η."""
-        regulator = self._regulator
+        regulator = self.regulator
         A = regulator.plant.A
         B = regulator.plant.B
         residual = A @ rest.x + B @ rest.u + self.drift - rest.x
@@ -137,7 +141,7 @@ class RobustSets:
             return  # the sets are nested
         state_rows = len(last.states.b)
         for k, Z in enumerate(self.tightening):
-            used = (self._regulator.bounds - self.bounds[k]) / self._regulator.row_scale
+            used = (self.regulator.bounds - self.bounds[k]) / self.regulator.row_scale
             if Z.inputs.is_empty():
                 raise self._no_design(state_rows + int(used[state_rows:].argmax()), f"Z[{k}].inputs is empty")
             if Z.states.is_empty():
@@ -147,10 +151,10 @@ class RobustSets:
         sides = zip(self._d_lower, self._d_upper, strict=True)
         ranges = ", ".join(f"[{low:.4g}, {high:.4g}]" for low, high in sides)
         return InfeasibleError(
-            f"RobustMPC has no design: {self._regulator.describe(row)} ran out, so {symptom}. "
+            f"RobustMPC has no design: {self.regulator.describe(row)} ran out, so {symptom}. "
             f"It must reject every d in {ranges}. Use TubeMPC, which compensates the learned mean; or narrow "
             "W (more samples, a sharper bound), relax that constraint, or shift weight between Q and R."
-            + self._regulator.loose_limit()
+            + self.regulator.loose_limit()
         )
 
 

@@ -15,12 +15,12 @@ from numpy.typing import ArrayLike
 
 from learnrmpc._checks import Array, as_flag, as_number, as_vector
 from learnrmpc.control.backends import find_backend
+from learnrmpc.control.changes import warn_of_other_plant, warn_of_shortfall
 from learnrmpc.control.equilibria import metric
 from learnrmpc.control.plan import Plan
 from learnrmpc.control.recipe import Recipe
 from learnrmpc.control.regulator import Regulator
 from learnrmpc.control.robust.best_effort import best_effort
-from learnrmpc.control.robust.condensed import Condensed
 from learnrmpc.control.robust.design import RobustSets, constant_part
 from learnrmpc.control.robust.qp import ParametricQP, RobustQP, Solution
 from learnrmpc.control.robust.waypoints import FIRST_STRIDE, Route
@@ -101,7 +101,6 @@ class RobustMPC:
         self._own_gain = gain is not None
         self._grid = copy.copy(grid)
         self._recover = recover
-        self._maps = Condensed(self._regulator)
         self._state_shape = (plant.n_states,)
         check_sets(plant, W)
         self._wanted = None if target is None else as_vector("target", target, plant.n_states)
@@ -197,13 +196,15 @@ class RobustMPC:
         """Steer to the nearest safe equilibrium to `x` that is found, in Q's norm, and return it.
 
         The old target stays until a plan to the new one is certified. While that is out of the
-        horizon's reach, the controller moves through equilibria in between. After an error nothing
-        has changed.
+        horizon's reach, the controller moves through equilibria in between. It warns if the equilibrium
+        falls well short of `x`. After an error nothing has changed.
         """
         wanted = as_vector("The target x", x, self._plant.n_states)
         if self._wanted is None or not np.array_equal(wanted, self._wanted):
             current, goal, stride = self._route
-            self._route = Route(current, self._build(goal.sets, wanted), stride or FIRST_STRIDE)
+            new_goal = self._build(goal.sets, wanted)
+            warn_of_shortfall(goal.sets.regulator, wanted, new_goal.rest.x, before=goal.rest.x)
+            self._route = Route(current, new_goal, stride or FIRST_STRIDE)
             self._wanted = wanted
         return self._route.goal.rest.x.copy()
 
@@ -211,9 +212,11 @@ class RobustMPC:
         """Switch to new disturbance sets at the first step at which a plan is certified under them.
 
         Until then, which `.W` tells, the plant must still obey the old sets. A new run never uses them.
+        The limits stay those of `plant`, with a warning if `W.plant` has tighter ones.
         After an error nothing has changed.
         """
         check_sets(self._plant, W)
+        warn_of_other_plant(self._plant, W.plant)
         current, goal, stride = self._route
         if W is not goal.W:
             goal = self._design_for(W, self._predict_drift or bool(goal.sets.drift.any()))
@@ -281,7 +284,7 @@ class RobustMPC:
         return self._build(RobustSets(self._regulator, W, self._grid, drift), self._wanted)
 
     def _build(self, sets: RobustSets, target: Array | None) -> RobustQP:
-        return RobustQP(self._regulator, self._maps, sets, target, self._backend)
+        return RobustQP(sets, target, self._backend)
 
     def _build_waypoint(self, target: Array) -> RobustQP | None:
         try:
@@ -333,7 +336,7 @@ class RobustMPC:
             # Only a stored plan is a reason to keep a W that the user has replaced.
             self._route = route.arrived()
         elif self._is_inside(x):
-            self._route, found = route.advance(x, self._build_waypoint, metric(self._regulator))
+            self._route, found = route.advance(x, self._build_waypoint, metric(route.goal.sets.regulator))
             if found is not None:
                 return found
         return self._in_use.solve(x)
@@ -355,7 +358,8 @@ class RobustMPC:
                 AssumptionWarning,
                 stacklevel=4,
             )
-        return best_effort(self._regulator, self._maps, self._in_use, x)
+        sets = self._in_use.sets
+        return best_effort(sets.regulator, sets.maps, self._in_use, x)
 
     def _why_no_plan(self, x: Array) -> str:
         if not self._is_inside(x):

@@ -8,11 +8,9 @@ from functools import partial
 import numpy as np
 from numpy.typing import ArrayLike
 
-from learnrmpc._checks import Array, as_vector, frozen
+from learnrmpc._checks import Array, as_vector, frozen, has_gaps
 from learnrmpc.control.backends import Backend
 from learnrmpc.control.plan import Plan
-from learnrmpc.control.regulator import Regulator
-from learnrmpc.control.robust.condensed import Condensed
 from learnrmpc.control.robust.constraints import AffineMap, first_input, plan_rows, stack, state_room
 from learnrmpc.control.robust.design import RobustSets
 from learnrmpc.errors import CertificationError
@@ -29,16 +27,9 @@ _MOVABLE = 1e-5  # rows that y affects less than this are checked, but would onl
 class RobustQP:
     """min ‖y‖² subject to A y ≤ b(x), with its solver. Every y that it returns has passed the check."""
 
-    def __init__(
-        self,
-        regulator: Regulator,
-        maps: Condensed,
-        sets: RobustSets,
-        target: Array | None,
-        backend: Callable[[Array], Backend],
-    ) -> None:
-        self._regulator = regulator
-        self._maps = maps
+    def __init__(self, sets: RobustSets, target: Array | None, backend: Callable[[Array], Backend]) -> None:
+        self._regulator = regulator = sets.regulator
+        self._maps = maps = sets.maps
         self.sets = sets
         self.W = sets.W
         self.target = target
@@ -181,6 +172,6 @@ class ParametricQP:
 
     def _check(self, x: ArrayLike, y: ArrayLike | None) -> Solution | None:
         state = self._as_state("x", x)
-        if y is None or not np.isfinite(np.asarray(y, dtype=float)).all():
+        if y is None or has_gaps(y):
             return None
         return self._qp.check(state, as_vector("y", y, self.A.shape[1]))

@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.linalg import solve_discrete_are
 
 from learnrmpc._checks import Array, as_matrix
 from learnrmpc.control.regulator import Regulator
@@ -14,6 +13,7 @@ from learnrmpc.control.tube.loop import TubeModel
 from learnrmpc.control.tube.signals import is_exact, remembered_inputs
 from learnrmpc.errors import InputError
 from learnrmpc.plant import Plant, output_matrix, spectral_radius
+from learnrmpc.riccati import solve_riccati
 
 _MARGINAL = 1 - 1e-9  # a mode beyond this does not decay by itself
 _UNSEEN = 1e-10  # a singular value below this, in scaled states, counts as zero
@@ -57,7 +57,7 @@ def lqr_with_changes(linear: Linear, Q: Array, R: Array, price: float) -> tuple[
     """The gains on x and on the last input, if changing the input costs `price` times as much as using it."""
     A, B = linear
     n, m = B.shape
-    P = solve_discrete_are(A, B, Q, R)
+    P = solve_riccati(A, B, Q, R)
     curvature = R + B.T @ P @ B
     if not price:
         return -np.linalg.solve(curvature, B.T @ P @ A), np.zeros((m, m))
@@ -65,7 +65,7 @@ def lqr_with_changes(linear: Linear, Q: Array, R: Array, price: float) -> tuple[
     A_both = np.block([[A, B], [np.zeros((m, n)), np.eye(m)]])
     B_both = np.vstack([B, np.eye(m)])
     Q_both = np.block([[Q, np.zeros((n, m))], [np.zeros((m, n)), R]])
-    P = solve_discrete_are(A_both, B_both, Q_both, price * curvature)
+    P = solve_riccati(A_both, B_both, Q_both, price * curvature)
     K = -np.linalg.solve(price * curvature + B_both.T @ P @ B_both, B_both.T @ P @ A_both)
     return K[:, :n], K[:, n:] + np.eye(m)
 
@@ -100,7 +100,7 @@ def kalman_gain(model: TubeModel, A: Array) -> Array:
     floor = max(_LEAST_PROCESS_NOISE * min(sensor.min(), unit), _LEAST_SENSOR_NOISE * unit)
     Q = (pushes @ pushes.T + np.diag(np.maximum(process, floor) ** 2)) / unit**2
     R = np.diag(np.maximum(sensor / unit, _LEAST_SENSOR_NOISE) ** 2)
-    P = solve_discrete_are((A * scale / scale[:, None]).T, C.T, Q, R)
+    P = solve_riccati((A * scale / scale[:, None]).T, C.T, Q, R)
     return scale[:, None] * np.linalg.solve(C @ P @ C.T + R, C @ P).T / output_scale
 
 

@@ -6,12 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg import solve_discrete_are, solve_discrete_lyapunov
+from scipy.linalg import solve_discrete_lyapunov
 
 from learnrmpc._checks import Array
 from learnrmpc.control.regulator import root
 from learnrmpc.control.tube.gains import Linear, with_past
 from learnrmpc.control.tube.loop import ClosedLoop
+from learnrmpc.riccati import solve_riccati
 
 Mask = NDArray[np.bool_]
 
@@ -94,7 +95,7 @@ class Costs:
             Q = self._regulator.Q
             Q = Q * np.outer(wished, wished) + _FREE_STATE_WEIGHT * np.diag(np.diag(Q))
             try:
-                weight = root(solve_discrete_are(*self._linear, self._on_known(Q), self._regulator.R))
+                weight = root(solve_riccati(*self._linear, self._on_known(Q), self._regulator.R))
             except ValueError:  # Q ignores a mode that only a user's gain moves
                 weight = root(self._on_known(Q))
             self._last_weights[key] = weight

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from learnrmpc._checks import Array
+from learnrmpc.control.precision import rounding_warning
 from learnrmpc.control.regulator import Regulator
 from learnrmpc.control.tube.certificate import Estimate
 from learnrmpc.control.tube.estimator import first_estimate
@@ -66,6 +67,12 @@ class StateKeeper:
             knowledge = self._restart(policy.model, y, estimate)
         if not was_certified:  # `recover` has warned already
             return knowledge
+        if self._is_exact:
+            model = policy.model
+            before = model.signals_at(last.estimate.known, last.input)
+            x, u = before[model.signals.estimate], before[model.signals.acting]
+            if rounding := rounding_warning(model.plant, model.W, x, u, y):
+                return knowledge._replace(breach=rounding)
         sensor = "" if self._is_exact else ", or the sensor's error outside sensor_noise"
         what = f"The disturbance at step {index} was outside W(x){sensor}: {unexplained}"
         return knowledge._replace(breach=self._warning(what))

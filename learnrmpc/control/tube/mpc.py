@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from learnrmpc._checks import Array, as_flag, as_rows_of_wishes, as_vector
+from learnrmpc.control.changes import warn_of_other_plant, warn_of_shortfall
 from learnrmpc.control.plan import Plan
 from learnrmpc.control.recipe import Recipe
 from learnrmpc.control.regulator import Regulator
@@ -97,8 +98,9 @@ class TubeMPC:
         recover: bool = False,
     ) -> None:
         check_plant(plant)
-        self._regulator = regulator = Regulator(plant, Q, R, horizon, gain)
+        regulator = Regulator(plant, Q, R, horizon, gain)
         check_sets(plant, W)
+        self._regulator = regulator = regulator.sized_for(W)
         _check_size(regulator)
         check_detectable(regulator)
         self._plant = plant
@@ -151,11 +153,13 @@ class TubeMPC:
     def set_target(self, x: ArrayLike) -> Array:
         """From the next step on, steer to the nearest safe equilibrium to `x` that is found, and return it.
 
-        Nearness is in Q's norm. After an error nothing has changed.
+        Nearness is in Q's norm. It warns if that falls well short of `x`. After an error nothing has changed.
         """
         wanted = as_vector("The target x", x, self._plant.n_states)
         if not np.array_equal(wanted, self._wanted):
-            self._next_design = self._designer.design(wanted, self._next_design)
+            design = self._designer.design(wanted, self._next_design)
+            warn_of_shortfall(self._regulator, wanted, design.rest.x, before=self._next_design.rest.x)
+            self._next_design = design
             self._wanted = wanted
         return self._next_design.rest.x.copy()
 
@@ -163,10 +167,12 @@ class TubeMPC:
         """Switch to new disturbance sets at the first step at which a plan is certified under them.
 
         Until then, which `.W` tells, the plant must still obey the old sets. A new run never uses them.
+        The limits and the sensor stay those of `plant`, with a warning if `W.plant` asks for more.
         After an error nothing has changed.
         """
         check_sets(self._plant, W)
-        designer = Designer(self._regulator, W, self._own_gain, self._observer_gain)
+        warn_of_other_plant(self._plant, W.plant)
+        designer = Designer(self._regulator.sized_for(W), W, self._own_gain, self._observer_gain)
         self._next_design = designer.design(self._wanted, self._next_design)
         self._designer = designer
 
@@ -239,7 +245,8 @@ class TubeMPC:
         first, *later = [*recipe.route["via"], recipe.settings["target"]]
         mpc = cls(recipe.plant, recipe.W, **(recipe.settings | {"target": first}))
         for target in later:
-            mpc.set_target(target)
+            mpc._wanted = as_vector("target", target, recipe.plant.n_states)
+            mpc._next_design = mpc._designer.design(mpc._wanted, mpc._next_design)
         mpc._design = mpc._next_design
         mpc._policy = mpc._design.policy
         return mpc

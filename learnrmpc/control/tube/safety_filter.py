@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from learnrmpc._checks import Array, as_vector
+from learnrmpc._checks import Array, as_vector, has_gaps
 from learnrmpc.control.plan import Plan
 from learnrmpc.control.tube.decision import Wish
 from learnrmpc.control.tube.mpc import TubeMPC
@@ -25,8 +25,8 @@ class SafetyFilter(TubeMPC):
     those of `TubeMPC`. Q and R only shape the gain. A plan may come to rest anywhere, so the target
     matters only for a call with no wanted input.
 
-    A wanted input with NaN or inf in it is an error at the start of a run. Later it is a warning, and
-    the stored plan's input is returned.
+    A wanted input with NaN, inf or a masked entry is an error at the start of a run. Later it is a
+    warning, and the stored plan's input is returned.
     """
 
     def __call__(
@@ -54,7 +54,7 @@ class SafetyFilter(TubeMPC):
             return self._wish(reference)
         if reference is not None:
             raise InputError("Pass either u_wanted or a reference: a filter follows the wanted input alone.")
-        if self._last is not None and _is_not_finite(u_wanted):
+        if self._last is not None and has_gaps(u_wanted):
             warnings.warn(
                 f"The wanted input is not finite at step {self._steps}, so the stored plan is followed.",
                 UserWarning,
@@ -79,7 +79,7 @@ class FilteredPolicy:
         with self._filter._one_step():  # a policy that fails costs the filter a step too
             x = as_vector("x", x)
             wanted = self._policy(x.copy())
-            if not _is_not_finite(wanted):  # the filter decides what becomes of NaN
+            if not has_gaps(wanted):  # the filter decides what becomes of NaN
                 wanted = as_vector("The policy's input", wanted)
         return self._filter.solve(x, wanted)
 
@@ -99,12 +99,3 @@ class FilteredPolicy:
     @property
     def past_inputs(self) -> Array:
         return self._filter.past_inputs
-
-
-def _is_not_finite(value: ArrayLike | None) -> bool:
-    """Whether `value` holds floats, of which one is NaN or inf. Anything malformed is for `as_vector`."""
-    try:
-        array = np.asarray(value)
-    except ValueError:
-        return False
-    return array.dtype.kind == "f" and not np.isfinite(array).all()

@@ -120,7 +120,8 @@ def test_a_far_target_leads_to_the_only_region_that_can_be_held(wanted):
     half_widths = np.array([3, 3, 0.05, 0.05, 3, 3])  # U can hold the plant only within ±0.3
     W = lr.DisturbanceSets(plant, [0], [[-5, -0.3, -0.25, 0.25, 0.3, 5]], -half_widths, half_widths)
     mpc = lr.TubeMPC(plant, W, 1, 1, 5)
-    (goal,) = mpc.set_target([wanted])
+    with pytest.warns(UserWarning, match="nearest equilibrium"):
+        (goal,) = mpc.set_target([wanted])
     assert 0.05 < goal * np.sign(wanted) < 0.3
     run = lr.simulate(plant, mpc, lambda x: 0.0, [0], 60)
     assert run.states[-1, 0] == pytest.approx(goal, abs=0.01)

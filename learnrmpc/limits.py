@@ -18,7 +18,6 @@ MAX_EXACT_SAMPLES = 10_000  # without a `domain`
 MAX_SAMPLES = 20_000_000
 MAX_RANK = 2_000  # points of the low-rank path
 MAX_WINDOW = 128  # steps in one window of labels
-MAX_MEMBERSHIP_ENTRIES = 200_000_000  # labels · basis points, on one side under "membership"
 MAX_SIDES = 64  # that the breaks leave
 MAX_SELECTION_ENTRIES = 100_000_000  # samples · count, in `select_samples`
 MAX_POINTS = 5_000  # of a coverage study; each worker holds their kernel matrix

@@ -18,7 +18,7 @@ def optimal_gain(A: Array, B: Array, G: Array, Q: Array, R: Array) -> tuple[Arra
     """(K, P) for u = K x and checked weights. G serves only to explain a failure."""
     try:
         P = solve_riccati(A, B, Q, R)
-        K = -np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A)
+        K = -np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A).astype(float)
         if np.abs(np.linalg.eigvals(A + B @ K)).max() < STABLE:
             return K, P
     except ValueError:  # LinAlgError included

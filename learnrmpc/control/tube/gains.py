@@ -60,7 +60,7 @@ def lqr_with_changes(linear: Linear, Q: Array, R: Array, price: float) -> tuple[
     P = solve_riccati(A, B, Q, R)
     curvature = R + B.T @ P @ B
     if not price:
-        return -np.linalg.solve(curvature, B.T @ P @ A), np.zeros((m, m))
+        return -np.linalg.solve(curvature, B.T @ P @ A).astype(float), np.zeros((m, m))
     # The last input joins the state, and its change is the input.
     A_both = np.block([[A, B], [np.zeros((m, n)), np.eye(m)]])
     B_both = np.vstack([B, np.eye(m)])

@@ -242,9 +242,9 @@ class TubeMPC:
 
     @classmethod
     def _from_recipe(cls, recipe: Recipe) -> TubeMPC:
-        first, *later = [*recipe.route["via"], recipe.settings["target"]]
-        mpc = cls(recipe.plant, recipe.W, **(recipe.settings | {"target": first}))
-        for target in later:
+        targets = [*recipe.route["via"], recipe.settings["target"]]
+        mpc = cls(recipe.plant, recipe.W, **(recipe.settings | {"target": targets[0]}))
+        for target in targets[1:]:
             mpc._wanted = as_vector("target", target, recipe.plant.n_states)
             mpc._next_design = mpc._designer.design(mpc._wanted, mpc._next_design)
         mpc._design = mpc._next_design

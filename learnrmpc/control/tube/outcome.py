@@ -6,6 +6,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from learnrmpc._checks import Array
 from learnrmpc.control.plan import Plan, limits_less
@@ -98,7 +99,7 @@ class _LimitReach(NamedTuple):
     stages: Array
     end: list[float]
     tail: Array
-    limits: Array
+    limits: NDArray[np.intp]
     age: int
 
 

@@ -87,6 +87,11 @@ class Band(ABC):
         return ()
 
     @property
+    def n_features(self) -> int:
+        """The number of features of the labels. With none, they all sit at 0 on one axis."""
+        return len(self.windows[0].features) if self.windows else self.settings.n_features
+
+    @property
     def dropped(self) -> int:
         """The number of samples that were dropped for lying outside `domain`."""
         return 0

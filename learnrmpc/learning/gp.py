@@ -13,7 +13,7 @@ from learnrmpc._checks import Array
 from learnrmpc.errors import AssumptionWarning, InputError
 from learnrmpc.learning.band import Band
 from learnrmpc.learning.bounds.registry import BOUNDS, bound_named, checked_settings
-from learnrmpc.learning.inputs import as_points, as_samples
+from learnrmpc.learning.inputs import as_points, as_samples, with_a_column
 from learnrmpc.learning.labels.weighted import WindowLabels
 from learnrmpc.learning.settings import Settings
 from learnrmpc.learning.tabulate.domain import DomainTable
@@ -137,7 +137,7 @@ class BoundedGP(RegressorMixin, BaseEstimator):
         """
         draft = copy.copy(self)
         X, y = _as_labels(draft, X, y, reset=True)
-        points = X.points if isinstance(X, WindowLabels) else X
+        points = with_a_column(X.points) if isinstance(X, WindowLabels) else X
         draft._first = as_points("X", points[:1], draft.n_features_in_)
         settings = settings_of(self, draft._first)
         empty = bound_named(settings.bound).empty_band(settings, len(y))
@@ -164,7 +164,7 @@ class BoundedGP(RegressorMixin, BaseEstimator):
 
     def predict(self, X: Any, return_std: bool = False) -> Any:
         """The mean μ of the ridge regression, or (μ, σ). In a basis, σ includes what the basis misses."""
-        rows = fitted_band(self).predict(as_samples(self, X, reset=False), std=bool(return_std))
+        rows = fitted_band(self).predict(_as_queries(self, X), std=bool(return_std))
         return tuple(rows) if return_std else rows[0]
 
     def predict_interval(self, X: Any) -> tuple[Array, Array]:
@@ -177,7 +177,7 @@ class BoundedGP(RegressorMixin, BaseEstimator):
         this interval holds only if `noise_bound` covers it. Read W instead.
         """
         band = fitted_band(self)
-        X = as_samples(self, X, reset=False)
+        X = _as_queries(self, X)
         source = self._table if bound_named(band.settings.bound).only_at_nodes else band
         return source.interval(X)
 
@@ -222,6 +222,11 @@ def settings_of(gp: BoundedGP, first: Array) -> Settings:
     return checked_settings(gp.get_params(deep=False), first)
 
 
+def _as_queries(gp: BoundedGP, X: Any) -> Array:
+    """Checked inputs. After labels with no features, they have no columns."""
+    return as_samples(gp, X if fitted_band(gp).n_features else with_a_column(X), reset=False)
+
+
 def _as_labels(gp: BoundedGP, X: Any, y: Any, *, reset: bool) -> tuple[Any, Array]:
     """Checked inputs and labels, or `WindowLabels` and their values."""
     if not isinstance(X, WindowLabels):
@@ -230,7 +235,9 @@ def _as_labels(gp: BoundedGP, X: Any, y: Any, *, reset: bool) -> tuple[Any, Arra
         raise InputError("WindowLabels hold their own values. Call fit(labels) without y.")
     if not len(X):
         raise InputError("There are no labels. The log may be shorter than its shortest window.")
-    as_samples(gp, X.points, reset=reset)
+    if not X.features and gp.breaks:
+        raise InputError("The labels have no features, so breaks has no column to name. Leave it out.")
+    as_samples(gp, with_a_column(X.points), reset=reset)
     return X, X.values
 
 

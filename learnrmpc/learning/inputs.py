@@ -53,6 +53,12 @@ def as_points(name: str, value: Any, n_features: int | None = None) -> Array:
     return points
 
 
+def with_a_column(X: Any) -> Any:
+    """X, or a column of zeros in place of no columns: a term with no features is a function at one point."""
+    shape = getattr(X, "shape", ())
+    return np.zeros((shape[0], 1)) if shape[1:] == (0,) else X
+
+
 def as_box(name: str, value: Any, size: int | None = None) -> tuple[Array, Array]:
     """The corners of a box `(lower, upper)`. One number stands for every feature."""
     try:

@@ -2,48 +2,46 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-
 import numpy as np
 
+from learnrmpc._checks import Array
 from learnrmpc.learning.labels.prepared import PreparedLog, UnexplainedError
 from learnrmpc.learning.labels.steps import Steps
-from learnrmpc.learning.labels.transitions import check_process_noise
+from learnrmpc.learning.labels.transitions import check_transitions
 from learnrmpc.learning.labels.weighted import WindowLabels
 from learnrmpc.learning.labels.weights import (
     parity_windows,
     shortest_length,
-    window_lengths,
 )
-from learnrmpc.learning.labels.window import ROUNDING, rounding_allowance
+from learnrmpc.learning.labels.window import ROUNDING, TermRanges, rounding_allowance
 from learnrmpc.plant import Plant, has_exact_states
+from learnrmpc.sets.features import feature_name
 
 _MOST_WEIGHTS = 64  # of a window, once a shorter one has been checked: larger ones take seconds to find
 
 
-def check_parity(plant: Plant, log: PreparedLog, windows: Iterable[int] | None = None) -> None:
+def check_parity(plant: Plant, steps: Steps, lengths: tuple[int, ...], ranges: TermRanges) -> None:
     """Refuse a log in which a window with no d in it exceeds the noises.
 
-    With as many terms as outputs there is usually no such window: some d explains any log.
+    With as many terms as outputs there is usually no such window: some d explains any log. For an ODE,
+    the window still holds what the terms can do within a step, in their `ranges`.
     """
-    lengths = window_lengths(plant, windows)
-    if has_exact_states(plant):
-        check_process_noise(plant, log)
+    if has_exact_states(plant) and not plant.ode:
+        check_transitions(plant, steps)
         return
-    steps = Steps(plant, log)
     # For each row, the largest factor by which a window that starts there exceeds its bound.
-    factors = np.zeros(len(log))
+    factors = np.zeros(len(steps.rows))
     checked = False
     for length in sorted({shortest_length(plant), *lengths}):
         if checked and (length + 1) * plant.n_outputs > _MOST_WEIGHTS:
             break
-        for window in parity_windows(plant, length):
+        for window in parity_windows(plant, length, ranges.spreads if plant.ode else ()):
             checked = True
             starts, values = window.apply(steps)
-            low, high = window.noise_range(plant)
-            allowed = (high - low) / 2 + rounding_allowance(plant, window, steps, np.zeros(plant.n_terms))
-            if allowed > 0:
-                factors[starts] = np.maximum(factors[starts], np.abs(values - (low + high) / 2) / allowed)
+            bias, allowed = window.added(plant, ranges, starts)
+            allowed += rounding_allowance(plant, window, steps, ranges.sizes)
+            shares = np.divide(np.abs(values - bias), allowed, out=np.zeros(len(starts)), where=allowed > 0)
+            factors[starts] = np.maximum(factors[starts], shares)
         # The shortest windows that fail point most closely at the rows to blame.
         count = np.count_nonzero(factors > 1)
         if count:
@@ -52,7 +50,7 @@ def check_parity(plant: Plant, log: PreparedLog, windows: Iterable[int] | None =
                 f"that no d explains, and {_shortfall(plant, factors.max())}. Check the model, the delay, "
                 "the units and the log where it is worst. Then add a column to G, or raise the noises "
                 "with a margin for harder use than in the log.",
-                log.rows[np.argsort(-factors, kind="stable")[:count]],
+                steps.rows[np.argsort(-factors, kind="stable")[:count]],
             )
 
 
@@ -90,6 +88,20 @@ def check_range(labels: WindowLabels) -> None:
             "Check the model and the log where it is worst. Then widen the range (prior, rkhs_bound or "
             "unmodelled), or raise sensor_noise.",
             labels.rows[beyond[np.argsort(-excess[beyond], kind="stable")]],
+        )
+
+
+def check_boxes(plant: Plant, steps: Steps, feature: int, gaps: Array) -> None:
+    """Refuse a log in which two bounds on a feature leave no value. `gaps` is above 0 on such a piece."""
+    worst = np.where(steps.usable, np.fmax.reduce(gaps, axis=1), 0.0)
+    crossed = np.flatnonzero(worst > 0)
+    if len(crossed):
+        raise UnexplainedError(
+            f"In {len(crossed)} step(s), {feature_name(plant, feature)} moves in a way that no d within its "
+            f"bounds explains: two estimates of it lie up to {worst[crossed].max():.3g} further apart than "
+            "their errors allow. Check the model and the log where it is worst. Then raise unmodelled or "
+            "the noises, or widen the range of d.",
+            steps.rows[crossed[np.argsort(-worst[crossed], kind="stable")]],
         )
 
 

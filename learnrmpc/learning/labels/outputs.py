@@ -11,9 +11,8 @@ from numpy.typing import ArrayLike
 
 from learnrmpc._checks import Array, as_count, as_matrix, frozen
 from learnrmpc.errors import InputError
-from learnrmpc.learning.labels.assembly import assemble_labels
-from learnrmpc.learning.labels.checks import check_interpolation, check_parity, check_range
-from learnrmpc.learning.labels.estimates import estimate_feature
+from learnrmpc.learning.labels.assembly import Labeller
+from learnrmpc.learning.labels.checks import check_interpolation
 from learnrmpc.learning.labels.preparation import prepare_log
 from learnrmpc.learning.labels.prepared import LogError, PreparedLog
 from learnrmpc.learning.labels.recording import Angles
@@ -22,6 +21,8 @@ from learnrmpc.learning.labels.weighted import WindowLabels
 from learnrmpc.learning.labels.weights import window_lengths
 from learnrmpc.limits import MAX_FEATURES, check_limit
 from learnrmpc.plant import Plant, check_plant, has_exact_states
+from learnrmpc.sets.features import as_features
+from learnrmpc.sets.term import Term
 
 
 def labels_from_outputs(
@@ -39,11 +40,13 @@ def labels_from_outputs(
     resample: bool = False,
     continuous: tuple[ArrayLike, ArrayLike] | None = None,
     unwrap: Angles = (),
+    known: Sequence[Term | None] | None = None,
 ) -> list[WindowLabels]:
     """Turn a log of outputs into labels for `BoundedGP(bound="membership")`, one set for each term.
 
     Each label is a weighted mean of a term over a window of a few steps, with a bound on its error that
-    holds for any noise inside the plant's `sensor_noise` and `process_noise`.
+    holds for any noise inside the plant's `sensor_noise` and `process_noise`. If the plant has `ode`, d
+    may move within a step in any way, and the mean is over time.
 
     Parameters
     ----------
@@ -53,10 +56,12 @@ def labels_from_outputs(
     inputs : array of shape (T, m) or (T − 1, m), or a list with one per run
         As the controller returned them. The plant's `delay` is applied here.
     features : sequence of int, or one such sequence for each term
-        The entries of (x, u) that a term depends on: n + j is input j.
+        The entries of (x, u) that a term depends on: n + j is input j. With none, the term is one
+        interval.
     ranges : array of shape (2,) or (p, 2)
         The least and the most that each term can be, `unmodelled` included, wherever the log goes.
-        They bound the error of the features that have to be estimated. Exact states need none.
+        They bound the error of the features that have to be estimated. Exact states need none, unless
+        the plant has `ode`. With `known`, they are for the rest of each term.
     windows : sequence of int, optional
         The windows' lengths in steps. Long ones average out sensor noise, and short ones show detail.
         By default, the shortest possible and then those of 2, 4, 8 and 16 that are longer, or more if
@@ -70,9 +75,12 @@ def labels_from_outputs(
         `sensor_noise` must cover the error of that. Each input holds until its next sample.
     continuous : (A, B), optional
         The matrices that were given to `Plant.from_continuous`. `resample` needs them for an input
-        that changes inside a step.
+        that changes inside a step, unless the plant has `ode`.
     unwrap : sequence of int, or a mapping from int to float
         The columns of `outputs` that are angles and jump by 2π, or each with a period of its own.
+    known : list with a Term or None for each column of G, optional
+        The part of each term that is known, as from `Term.from_formula`. The labels are for the rest, so
+        give `disturbance_sets` the same list. Steps beyond a known part's table give no label for its term.
 
     Returns
     -------
@@ -99,12 +107,13 @@ def labels_from_outputs(
         continuous=continuous,
         unwrap=unwrap,
     )
-    labels = window_labels(plant, log, features, ranges, windows=windows)
+    labels = window_labels(plant, log, features, ranges, windows=windows, known=known)
     if not all(len(each) for each in labels):
         raise LogError(
             "No window fits in the log: its stretches without a gap or a missing value are too short for "
             f"the windows, the features and the delay of {plant.delay}. Log longer runs, or use shorter "
             "windows."
+            + (" Steps beyond the table of a known part count as gaps." if any(labels[0].known) else "")
         )
     return labels
 
@@ -116,6 +125,7 @@ def window_labels(
     ranges: ArrayLike | None,
     *,
     windows: Iterable[int] | None = None,
+    known: Sequence[Term | None] | None = None,
     check: bool = True,
 ) -> list[WindowLabels]:
     """The labels of each term from a prepared log. There may be none, if it is short.
@@ -126,20 +136,28 @@ def window_labels(
     term_features = _as_term_features(plant, features)
     lengths = window_lengths(plant, windows)
     bounds = _as_ranges(plant, ranges)
-    steps = Steps(plant, log)
-    wanted = sorted(set().union(*term_features))
-    estimates = {feature: estimate_feature(plant, steps, feature, bounds) for feature in wanted}
+    parts = as_known(plant, known)
     if check:
         check_interpolation(plant, log)
-        check_parity(plant, log, lengths)
+    labeller = Labeller.first_pass(
+        plant, Steps(plant, log), term_features, lengths, bounds, parts, check=check
+    )
+    return [labeller.labels(term, check=check) for term in range(plant.n_terms)]
 
-    labels = []
-    for term, own_features in enumerate(term_features):
-        own_estimates = {feature: estimates[feature] for feature in own_features}
-        labels.append(assemble_labels(plant, steps, term, lengths, own_estimates, bounds))
-        if check:
-            check_range(labels[-1])
-    return labels
+
+def as_known(plant: Plant, known: Any) -> tuple[Term | None, ...]:
+    """A `Term` or None for each column of G. With one column, the list may be left out."""
+    if known is None:
+        return (None,) * plant.n_terms
+    parts = tuple(known) if isinstance(known, list | tuple) else (known,)
+    if len(parts) != plant.n_terms or not all(part is None or isinstance(part, Term) for part in parts):
+        raise InputError(
+            f"known must be a list with a Term or None for each of the {plant.n_terms} column(s) of G, not "
+            f"{known!r}. Term.from_formula makes a Term from a formula."
+        )
+    for part in filter(None, parts):
+        as_features(plant, part.features)
+    return parts
 
 
 def _as_term_features(plant: Plant, features: Any) -> list[tuple[int, ...]]:
@@ -164,13 +182,13 @@ def _as_term_features(plant: Plant, features: Any) -> list[tuple[int, ...]]:
 
 
 def _as_ranges(plant: Plant, ranges: ArrayLike | None) -> Array:
-    """One pair stands for every term. With exact states nothing rests on them, so they are infinite."""
-    if has_exact_states(plant):
+    """One pair stands for every term. Where nothing rests on them, they are infinite."""
+    if has_exact_states(plant) and not plant.ode:
         return frozen(np.tile([-np.inf, np.inf], (plant.n_terms, 1)))
     if ranges is None:
         raise InputError(
-            "The plant has a C or sensor_noise, so its features are estimated, and their error depends on "
-            "how large d can be. Pass ranges=(least, most): the term's prior, widened by unmodelled."
+            "The plant has a C, sensor_noise or ode, so its features are estimated, and their error depends "
+            "on how large d can be. Pass ranges=(least, most): the term's prior, widened by unmodelled."
         )
     bounds = as_matrix("ranges", ranges, columns=2)
     if len(bounds) not in (1, plant.n_terms) or (bounds[:, 0] > bounds[:, 1]).any():

@@ -11,12 +11,12 @@ from __future__ import annotations
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import expm, matrix_balance
+from scipy.linalg import matrix_balance
 
 from learnrmpc._checks import Array
 from learnrmpc.errors import InputError
 from learnrmpc.learning.labels.prepared import Indices, InputJumps, Mask, PreparedLog, column_sizes, complete
-from learnrmpc.plant import Plant
+from learnrmpc.plant import Plant, held_forms
 
 _SERIES_TERMS = 15  # with ‖A δ‖ ≤ 1/2, the first term left out is below 2e-18 of the first
 _SAME_MODEL = 1e-8  # relative
@@ -53,7 +53,8 @@ class Steps:
         self.jumps = jumps.take(self.usable[jumps.steps])
         self.drive = self.inputs @ plant.B.T
         if len(self.jumps.steps):
-            self.drive += effect_of_jumps(plant, log.continuous, self.jumps, len(log))
+            continuous = log.continuous if plant.continuous is None else plant.continuous[:2]
+            self.drive += effect_of_jumps(plant, continuous, self.jumps, len(log))
 
     def starts(self, length: int) -> Indices:
         """The rows at which a window of `length` steps can start."""
@@ -110,7 +111,7 @@ def effect_of_jumps(
 
     effects = np.empty((len(jumps.steps), plant.n_states))
     for point in np.unique(nearest):
-        transition, integral = _sampled(A, B, point * spacing)
+        transition, integral = held_forms(A, B, point * spacing)
         for column in range(plant.n_inputs):
             chosen = np.flatnonzero((nearest == point) & (jumps.columns == column))
             offsets = jumps.remaining[chosen] / spacing - point
@@ -123,15 +124,8 @@ def effect_of_jumps(
     return np.column_stack([np.bincount(jumps.steps, jumps.sizes * effect, count) for effect in effects.T])
 
 
-def _sampled(A: Array, B: Array, duration: float) -> tuple[Array, Array]:
-    """e^{A τ} and Γ(τ), for τ = `duration`."""
-    n, m = B.shape
-    held = expm(duration * np.block([[A, B], [np.zeros((m, n + m))]]))
-    return held[:n, :n], held[:n, n:]
-
-
 def _check_same_model(plant: Plant, A: Array, B: Array, step: float) -> None:
-    for name, sampled, own in zip("AB", _sampled(A, B, step), (plant.A, plant.B), strict=True):
+    for name, sampled, own in zip("AB", held_forms(A, B, step), (plant.A, plant.B), strict=True):
         if np.abs(sampled - own).max() > _SAME_MODEL * np.abs(own).max():
             raise InputError(
                 f"continuous does not give the plant's {name} when it is sampled at the plant's step. "

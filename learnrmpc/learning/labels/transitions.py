@@ -84,8 +84,8 @@ def labels_from_log(
     Raises
     ------
     InputError
-        If the plant has a `C` or `sensor_noise`, `time` does not advance by the model's step, or no
-        transition is left.
+        If the plant has a `C`, `sensor_noise` or `ode`, `time` does not advance by the model's step, or
+        no transition is left.
     CertificationError
         If the plant's process noise does not cover the part outside the range of G.
     """
@@ -111,8 +111,12 @@ def solve_transitions(plant: Plant, log: PreparedLog) -> Labels:
 
 def check_process_noise(plant: Plant, log: PreparedLog) -> None:
     """Refuse a log of states whose residuals the process noise does not cover."""
+    check_transitions(plant, Steps(plant, log))
+
+
+def check_transitions(plant: Plant, steps: Steps) -> None:
+    """`check_process_noise`, for a log whose steps are worked out."""
     _check_solvable(plant)
-    steps = Steps(plant, log)
     _check_residuals(plant, steps, _solve(plant, steps))
 
 
@@ -121,7 +125,7 @@ def _check_solvable(plant: Plant) -> None:
     refuse_keywords(
         plant,
         "labels_from_log",
-        "It needs the whole state, measured exactly. Use labels_from_outputs.",
+        "It needs the whole state, measured exactly, and d held over a step. Use labels_from_outputs.",
         allowed=("delay", "input_rates"),
     )
     if np.linalg.matrix_rank(plant.G) < plant.n_terms:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+import copy
+from dataclasses import dataclass, field, replace
 from typing import Protocol
 
 import numpy as np
@@ -13,8 +14,15 @@ from scipy.sparse import csr_array
 from learnrmpc._checks import Array
 from learnrmpc.errors import InputError
 from learnrmpc.plant import Plant
+from learnrmpc.sets.term import Term
 
 _CHUNK = 500_000  # points that are interpolated at once
+
+
+class LogOfLabels(Protocol):
+    """What labels keep of their log."""
+
+    def take(self, chosen: NDArray[np.intp]) -> LogOfLabels: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +31,8 @@ class WindowLabels:
 
         values[t] = Σ_i weights[t, i] · d_i + e_t,      |e_t| ≤ errors[t]
 
-    where d_i is the term's value at a step whose features lie within points[i] ± radii[i].
+    where d_i is the term's value at a step whose features lie within points[i] ± radii[i]. For an ODE, it
+    is a mean over a piece of a step, throughout which they do. The term's known part is left out.
 
     Attributes
     ----------
@@ -34,18 +43,21 @@ class WindowLabels:
     weights : sparse array of shape (N, P)
     values : ndarray of shape (N,)
     errors : ndarray of shape (N,)
-        What sensor noise, process noise and rounding can add. `unmodelled` is not in it.
+        What sensor noise, process noise and rounding can add, the doubt in the known part, and for an
+        ODE the terms' changes within a step. `unmodelled` is not in it.
     rows : ndarray of shape (N,)
         The row of the log at which each window starts.
     lengths : ndarray of shape (N,)
         The steps in each window.
     ranges : ndarray of shape (p, 2)
         The range of each of the plant's terms, `unmodelled` included, on which `radii` rest.
-        With exact states nothing does, and they are infinite.
+        With exact states and no `ode` nothing does, and they are infinite.
     term : int
         The column of G that the labels are for.
     plant : Plant or None
         The plant whose model and noise bounds `values` and `errors` rest on.
+    known : tuple of Term or None
+        The known part of each of the plant's terms.
     """
 
     features: tuple[int, ...]
@@ -59,6 +71,9 @@ class WindowLabels:
     ranges: Array
     term: int = 0
     plant: Plant | None = None
+    known: tuple[Term | None, ...] = ()
+    # `dataclasses.replace` drops it, so that no later pass undoes an edit.
+    origin: LogOfLabels | None = field(default=None, init=False, repr=False)
 
     def __len__(self) -> int:
         return len(self.values)
@@ -82,7 +97,7 @@ class WindowLabels:
     def take(self, chosen: ArrayLike) -> WindowLabels:
         """The labels that a mask or a list of indices picks. The points stay as they are."""
         picked = np.arange(len(self))[np.asarray(chosen)] if np.size(chosen) else np.empty(0, np.intp)
-        return replace(
+        taken = replace(
             self,
             weights=self.weights[picked],
             values=self.values[picked],
@@ -90,6 +105,13 @@ class WindowLabels:
             rows=self.rows[picked],
             lengths=self.lengths[picked],
         )
+        return taken.made_by(None if self.origin is None else self.origin.take(picked))
+
+    def made_by(self, origin: LogOfLabels | None) -> WindowLabels:
+        """The same labels, with the log from which later passes make them again."""
+        labels = copy.copy(self)
+        vars(labels)["origin"] = origin
+        return labels
 
 
 class TermBounds(Protocol):
@@ -115,7 +137,7 @@ def explained_range(labels: WindowLabels, table: TermBounds) -> tuple[Array, Arr
     columns = [labels.features.index(feature) for feature in table.features]
     points = labels.points[:, columns]
     radii = labels.radii[:, columns]
-    least, most = _range_over_boxes(table, points - radii, points + radii)
+    least, most = range_over_boxes(table, points - radii, points + radii)
     middle = labels.weights @ ((least + most) / 2)
     half_width = labels.absolute_weights @ ((most - least) / 2)
     return middle - half_width, middle + half_width
@@ -127,9 +149,14 @@ def excess(labels: WindowLabels, table: TermBounds) -> Array:
     return np.maximum(low - labels.values, labels.values - high) - labels.errors
 
 
-def _range_over_boxes(table: TermBounds, low: Array, high: Array) -> tuple[Array, Array]:
+def range_over_boxes(table: TermBounds, low: Array, high: Array) -> tuple[Array, Array]:
+    """The least and the most of a table over each box, or NaN for a box that leaves it."""
     if not table.axes:
         return np.full(len(low), table.lower.item()), np.full(len(low), table.upper.item())
+    if len(table.axes) == 1:
+        (axis,) = table.axes
+        least = _least_along(axis, table.lower, low[:, 0], high[:, 0])
+        return least, -_least_along(axis, -table.upper, low[:, 0], high[:, 0])
     inside = np.ones(len(low), dtype=bool)
     first_nodes = np.empty(low.shape, dtype=np.intp)
     counts = np.empty(low.shape, dtype=np.intp)
@@ -158,3 +185,12 @@ def _range_over_boxes(table: TermBounds, low: Array, high: Array) -> tuple[Array
         least[chunk] = np.minimum.reduceat(values[:, 0], offsets)
         most[chunk] = np.maximum.reduceat(values[:, 1], offsets)
     return least, most
+
+
+def _least_along(axis: Array, values: Array, low: Array, high: Array) -> Array:
+    """The same for one feature, where an interval may span thousands of nodes."""
+    at_ends = np.minimum(*(np.interp(end, axis, values, left=np.nan, right=np.nan) for end in (low, high)))
+    spans = np.searchsorted(axis, np.column_stack([low, high])).clip(max=len(axis) - 1)
+    # reduceat gives each span at the even places, and the gaps between the spans at the odd ones.
+    at_nodes = np.minimum.reduceat(values, spans.ravel())[::2]
+    return np.where(spans[:, 0] < spans[:, 1], np.minimum(at_ends, at_nodes), at_ends)

@@ -18,6 +18,7 @@ from scipy.sparse import csr_array, hstack
 from learnrmpc._checks import Array, as_count
 from learnrmpc.errors import CertificationError, InputError
 from learnrmpc.geometry.polytope import Polytope, is_box
+from learnrmpc.learning.labels.pieces import piece_columns
 from learnrmpc.learning.labels.window import RANK_TOLERANCE, Responses, StateEntry, Window
 from learnrmpc.limits import MAX_WINDOW, check_limit
 from learnrmpc.plant import Plant, has_exact_states, output_matrix
@@ -59,6 +60,8 @@ class _WindowModel:
         key += [matrix.tobytes() for matrix in (plant.A, output_matrix(plant), plant.G)]
         for noise in (plant.sensor_noise, plant.process_noise):
             key.append(None if noise is None else (noise.A.tobytes(), noise.b.tobytes()))
+        if plant.continuous is not None:
+            key += [plant.step, plant.continuous.A.tobytes(), plant.continuous.G.tobytes()]
         return cls(tuple(key), plant)
 
 
@@ -134,15 +137,19 @@ def shortest_length(plant: Plant) -> int:
 
 
 @remembered
-def label_window(plant: Plant, term: int, length: int) -> Window | None:
-    """The window whose h sums to 1 over `term` and is 0 on the others, or None if `length` is too short."""
+def label_window(plant: Plant, term: int, length: int, spreads: tuple[float, ...] = ()) -> Window | None:
+    """The window whose h sums to 1 over `term` and is 0 on the others, or None if `length` is too short.
+
+    Within an ODE's step the others still show. `spreads` are the half-widths of the terms' ranges.
+    """
     responses = Responses(plant, length)
     solutions = _label_solutions(responses, term)
     if solutions is None:
         return None
-    cost = noise_cost(plant, responses.process, solutions)
+    others = tuple(0.0 if j == term else spread for j, spread in enumerate(spreads))
+    cost = noise_cost(plant, responses.process, solutions, _term_cost(plant, responses.process, others))
     g = cheapest(solutions, cost)
-    own = responses.terms[:, term]
+    own = _on_pieces(plant, responses.process)[:, term]
     if np.abs(own @ g).sum() > _ONE_SIGN:
         price = _PRICE_OF_MIXED_SIGNS * cost_at(cost, g)
         g = cheapest(solutions, cost + absolute_cost(price * own))
@@ -163,15 +170,15 @@ def estimate_window(
     solutions = solve_equalities(responses, responses.state, own[0])
     if solutions is None:
         return None
-    return _window(plant, _cheapest_estimate(plant, responses, solutions, own[1:], np.array(spreads)), entry)
+    return _window(plant, _cheapest_estimate(plant, responses, solutions, own[1:], spreads), entry)
 
 
 @remembered
-def parity_windows(plant: Plant, length: int) -> tuple[Window, ...]:
+def parity_windows(plant: Plant, length: int, spreads: tuple[float, ...] = ()) -> tuple[Window, ...]:
     """Windows in which neither the state nor any d is left, so that they hold noise alone.
 
     There is one for each output that the rest of the window predicts, and one for each state's mean
-    process noise that it shows.
+    process noise that it shows. Within an ODE's step the terms still show, by their `spreads`.
     """
     responses = Responses(plant, length)
     size = responses.state.shape[1]
@@ -179,10 +186,11 @@ def parity_windows(plant: Plant, length: int) -> tuple[Window, ...]:
     right_side = np.append(np.zeros(len(unknowns)), 1.0)
     last_outputs = np.eye(size)[-plant.n_outputs :]
     windows = []
+    term_cost = _term_cost(plant, responses.process, spreads)
     for normalised in (*last_outputs, *responses.process.sum(axis=0)):
         solutions = solve_equalities(responses, np.vstack([unknowns, normalised]), right_side)
         if solutions is not None:
-            g = cheapest(solutions, noise_cost(plant, responses.process, solutions))
+            g = cheapest(solutions, noise_cost(plant, responses.process, solutions, term_cost))
             windows.append(_window(plant, g))
     return tuple(windows)
 
@@ -199,14 +207,26 @@ def _label_solutions(responses: Responses, term: int) -> Solutions | None:
 
 
 def _cheapest_estimate(
-    plant: Plant, responses: Responses, solutions: Solutions, own: Array, spreads: Array
+    plant: Plant, responses: Responses, solutions: Solutions, own: Array, spreads: tuple[float, ...]
 ) -> Array:
     """The entry's own response makes the cost affine in g. One more weight, fixed at 1, carries it."""
     process = np.concatenate([responses.process, -own[:, :, None]], axis=2)
-    terms = np.concatenate([responses.terms, -(own @ plant.G)[:, :, None]], axis=2)
     extended = solutions.with_constant()
-    term_cost = absolute_cost((spreads[:, None] * terms).reshape(-1, terms.shape[2]))
-    return cheapest(extended, noise_cost(plant, process, extended, term_cost))[:-1]
+    return cheapest(extended, noise_cost(plant, process, extended, _term_cost(plant, process, spreads)))[:-1]
+
+
+def _on_pieces(plant: Plant, process: Array) -> Array:
+    """The map from g to its weights on the terms over each piece, of shape (length · pieces, p, N)."""
+    weights = np.einsum("knp,inw->ikpw", piece_columns(plant), process)
+    return weights.reshape(-1, *weights.shape[2:])
+
+
+def _term_cost(plant: Plant, process: Array, spreads: tuple[float, ...]) -> Cost:
+    """About half the width of what terms with these half-ranges can add."""
+    if not any(spreads):
+        return []
+    weights = np.array(spreads)[:, None] * _on_pieces(plant, process)
+    return absolute_cost(weights.reshape(-1, process.shape[2]))
 
 
 def _window(plant: Plant, g: Array, estimated: StateEntry | None = None) -> Window:

@@ -7,6 +7,9 @@ For any weights g_0 … g_ℓ, let λ_ℓ+1 = 0 and λ_i = Aᵀ λ_i+1 + Cᵀ g_
 The left side is known. Good weights make λ_0 vanish, up to rounding, so that the unknown state drops out.
 To estimate entry j of x_c, take the j-th unit vector off λ_c, which adds that entry to the right side.
 
+For an ODE, h_iᵀ d_i becomes ∫ η(s)ᵀ d(s) ds over the step, with η(s) = Gᵀ e^(Aᵀ (h − s)) λ_i+1 in the
+continuous matrices, and likewise for w.
+
 The leftover λ_0 multiplies a state that nobody measured. So the state gets a bound of its own, from the
 window's stacked outputs: O x_0 = Y − T_w (drive + W) − T_d D − N.
 """
@@ -16,6 +19,7 @@ from __future__ import annotations
 import decimal
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,6 +27,7 @@ import numpy as np
 from learnrmpc._checks import Array, frozen
 from learnrmpc.errors import CertificationError
 from learnrmpc.geometry.polytope import Polytope
+from learnrmpc.learning.labels.pieces import Areas, step_areas
 from learnrmpc.learning.labels.prepared import Indices
 from learnrmpc.learning.labels.steps import Steps
 from learnrmpc.plant import Plant, output_matrix
@@ -46,6 +51,30 @@ class StateEntry(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
+class TermRanges:
+    """Where each term lies: `middle` ± `half`, of shape (rows, pieces, p), or (1, 1, p) all over the log.
+
+    `sizes` bound the magnitude of each.
+    """
+
+    middle: Array
+    half: Array
+    sizes: Array
+
+    @classmethod
+    def constant(cls, plant: Plant, steps: Steps, ranges: Array) -> TermRanges:
+        """From the least and the most of each term. If they are infinite, the states must be exact."""
+        sizes = _largest_terms(plant, steps, ranges)
+        low, high = np.clip(ranges.T, -sizes, sizes)
+        return cls((low + high)[None, None] / 2, (high - low)[None, None] / 2, sizes)
+
+    @cached_property
+    def spreads(self) -> tuple[float, ...]:
+        """The usual half-width of each term's range, for which windows are chosen."""
+        return tuple(np.median(self.half, axis=(0, 1)).tolist())
+
+
+@dataclass(frozen=True, eq=False)
 class Window:
     """The weights of the identity above.
 
@@ -59,12 +88,18 @@ class Window:
         h, on the unknown terms.
     leftover : ndarray of shape (n,)
         λ_0, on the first state.
+    pieces : Areas of shape (length, pieces, p)
+        η over each piece of a step. Without `ode` this is h.
+    moving_noise : Areas of shape (length, pieces, n), or None
+        The same for an ODE's w.
     """
 
     outputs: Array
     process: Array
     terms: Array
     leftover: Array
+    pieces: Areas
+    moving_noise: Areas | None
 
     @classmethod
     def from_weights(cls, plant: Plant, g: Array, estimated: StateEntry | None = None) -> Window:
@@ -77,7 +112,11 @@ class Window:
             for i in reversed(range(len(g) - 1)):
                 adjoint[i] += adjoint[i + 1] @ A
             h = adjoint[1:] @ G
-        return cls(*(frozen(exact.astype(float)) for exact in (g, adjoint[1:], h, adjoint[0])))
+        g, process, h, leftover = (frozen(exact.astype(float)) for exact in (g, adjoint[1:], h, adjoint[0]))
+        if plant.continuous is None:
+            return cls(g, process, h, leftover, Areas(h[:, None], np.zeros_like(h[:, None])), None)
+        pieces = step_areas(plant, process, plant.continuous.G)
+        return cls(g, process, h, leftover, pieces, step_areas(plant, process, np.eye(plant.n_states)))
 
     @property
     def length(self) -> int:
@@ -99,8 +138,33 @@ class Window:
     def noise_range(self, plant: Plant) -> tuple[float, float]:
         """The least and the most that sensor noise and process noise together can add."""
         sensor_low, sensor_high = _range_of_sum(plant.sensor_noise, self.outputs)
-        process_low, process_high = _range_of_sum(plant.process_noise, self.process)
+        process_low, process_high = self._process_range(plant)
         return sensor_low + process_low, sensor_high + process_high
+
+    def added(self, plant: Plant, ranges: TermRanges, starts: Indices) -> tuple[Array, Array]:
+        """The middle and the half-width of what the noises and the terms can add, from each of these rows."""
+        low, high = self.noise_range(plant)
+        middle = weighted_sums(ranges.middle, self.pieces.net, starts)
+        half = weighted_sums(ranges.half, self.pieces.absolute, starts)
+        return middle + (low + high) / 2, half + (high - low) / 2
+
+    def _process_range(self, plant: Plant) -> tuple[float, float]:
+        if self.moving_noise is None or plant.process_noise is None or plant.step is None:
+            return _range_of_sum(plant.process_noise, self.process)
+        least, most = (end / plant.step for end in plant.process_noise.bounds())
+        middle = float((self.moving_noise.net @ (least + most)).sum()) / 2
+        half = float((self.moving_noise.absolute @ (most - least)).sum()) / 2
+        return middle - half, middle + half
+
+
+def weighted_sums(signals: Array, weights: Array, starts: Indices) -> Array:
+    """Σ weights[i] · signals[start + i] for each start. Signals of one row are the same in all rows."""
+    if len(signals) == 1 or len(starts) == 0:
+        return np.full(len(starts), np.sum(weights * signals[0]))
+    sums = np.zeros(len(starts))
+    for piece, term in zip(*np.nonzero(weights.any(axis=0)), strict=True):
+        sums += np.correlate(signals[:, piece, term], weights[:, piece, term])[starts]
+    return sums
 
 
 def _range_of_sum(noise: Polytope | None, weights: Array) -> tuple[float, float]:
@@ -172,7 +236,10 @@ def rounding_allowance(plant: Plant, window: Window, steps: Steps, term_sizes: A
     `term_sizes` bound the magnitude of each unknown term.
     """
     output_sizes = steps.output_sizes + _sizes(plant.sensor_noise, plant.n_outputs)
-    entering = steps.drive_sizes + _sizes(plant.process_noise, plant.n_states) + np.abs(plant.G) @ term_sizes
+    on_noise, on_terms = _largest_effects(plant)
+    entering = (
+        steps.drive_sizes + on_noise @ _sizes(plant.process_noise, plant.n_states) + on_terms @ term_sizes
+    )
     sums = (np.abs(window.outputs) @ output_sizes).sum() + (np.abs(window.process) @ entering).sum()
 
     left = window.leftover != 0
@@ -185,7 +252,7 @@ def rounding_allowance(plant: Plant, window: Window, steps: Steps, term_sizes: A
     return float(ROUNDING * sums + np.abs(window.leftover[left]) @ states[left])
 
 
-def largest_terms(plant: Plant, steps: Steps, ranges: Array) -> Array:
+def _largest_terms(plant: Plant, steps: Steps, ranges: Array) -> Array:
     """A bound on the magnitude of each term. If `ranges` give none, the states must be measured exactly."""
     if np.isfinite(ranges).all():
         return np.abs(ranges).max(axis=1)
@@ -196,6 +263,15 @@ def largest_terms(plant: Plant, steps: Steps, ranges: Array) -> Array:
     G = plant.G / scales[:, None]
     column_scales = np.abs(G).max(axis=0)
     return _STATE_MARGIN * np.abs(np.linalg.pinv(G / column_scales)) @ (pushes / scales) / column_scales
+
+
+def _largest_effects(plant: Plant) -> tuple[Array, Array]:
+    """The most that a unit of each entry of the process noise, and of each term, adds to the next state."""
+    identity = np.eye(plant.n_states)
+    if plant.continuous is None or plant.step is None:
+        return identity, np.abs(plant.G)
+    effects = step_areas(plant, identity, identity).absolute.sum(axis=1)
+    return effects / plant.step, effects @ np.abs(plant.continuous.G)
 
 
 def _state_sizes(plant: Plant, length: int, output_sizes: Array, entering: Array) -> Array:

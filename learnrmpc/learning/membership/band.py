@@ -52,7 +52,7 @@ class MembershipBand(Band):
                 f"{list(self.batches[0].features)}."
             )
         label_set = self.label_set.followed_by(LabelSet.of_windows(labels))
-        batch = replace(labels, ranges=np.array(labels.ranges))
+        batch = replace(labels, ranges=np.array(labels.ranges)).made_by(labels.origin)
         return replace(self, label_set=label_set, batches=(*self.batches, batch))
 
     @property

@@ -11,7 +11,7 @@ from scipy.sparse import block_diag, csr_array, eye_array
 from learnrmpc._checks import Array, as_array, as_vector
 from learnrmpc.errors import InputError
 from learnrmpc.learning.breaks import NO_SIDE, Breaks
-from learnrmpc.learning.inputs import Indices, as_points, check_magnitude
+from learnrmpc.learning.inputs import Indices, as_points, check_magnitude, with_a_column
 from learnrmpc.learning.kernels.margins import largest_change
 from learnrmpc.learning.labels.weighted import WindowLabels
 from learnrmpc.learning.membership.certificate import points_in_use
@@ -49,8 +49,8 @@ class LabelSet:
     @classmethod
     def of_windows(cls, labels: WindowLabels) -> LabelSet:
         """A checked copy of labels from windows."""
-        points = as_points("The labels' points", labels.points, len(labels.features))
-        radii = as_array("The labels' radii", labels.radii)
+        points = as_points("The labels' points", with_a_column(labels.points), len(labels.features) or 1)
+        radii = as_array("The labels' radii", with_a_column(labels.radii))
         values = as_vector("The labels' values", labels.values)
         errors = as_vector("The labels' errors", labels.errors, len(values))
         rows = as_vector("The labels' rows", labels.rows, len(values)).astype(np.intp)

@@ -6,14 +6,19 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from sklearn.gaussian_process.kernels import ConstantKernel
 
 from learnrmpc._checks import as_vector
 from learnrmpc.errors import InputError
 from learnrmpc.learning.band import Band
-from learnrmpc.learning.gp import BoundedGP, fitted_band
+from learnrmpc.learning.bounds.membership import MembershipBound
+from learnrmpc.learning.bounds.registry import bound_named
+from learnrmpc.learning.gp import BoundedGP, fitted_band, settings_of
 from learnrmpc.learning.inputs import as_size
+from learnrmpc.learning.labels.outputs import as_known
 from learnrmpc.plant import Plant
 from learnrmpc.sets.disturbance import as_features
+from learnrmpc.sets.term import Term
 
 
 @dataclass(frozen=True)
@@ -25,22 +30,30 @@ class TermArguments:
     prior: tuple[float, float]
     unmodelled: float
     lipschitz: float | None
+    known: Term | None
 
 
 def by_term(
-    plant: Plant, gp: Any, features: Any, prior: Any, unmodelled: Any, lipschitz: Any
+    plant: Plant, gp: Any, features: Any, prior: Any, unmodelled: Any, lipschitz: Any, known: Any
 ) -> list[TermArguments]:
     """One entry for each column of G. Each argument but `gp` may be one value for all."""
     p = plant.n_terms
     gps = list(gp) if isinstance(gp, list | tuple) else [gp]
-    if len(gps) != p or not all(isinstance(each, BoundedGP) for each in gps):
-        raise InputError(f"gp must be one fitted BoundedGP for each of the {p} columns of G.")
+    parts = as_known(plant, known)
+    if len(gps) != p or not all(
+        isinstance(each, BoundedGP) or (each is None and part) for each, part in zip(gps, parts, strict=True)
+    ):
+        raise InputError(
+            f"gp must be one fitted BoundedGP for each of the {p} columns of G, or None for a known one."
+        )
     if p == 2 and isinstance(prior, tuple) and any(map(_is_sequence, prior)):
         raise InputError(
             f"prior = {prior!r} could be (lowers, uppers) or one range for each term. "
             "Pass a list of ranges, [(lower, upper), (lower, upper)]."
         )
-    bands = [fitted_band(each) for each in gps]
+    bands = [_zero_band() if each is None else fitted_band(each) for each in gps]
+    for band in bands:
+        _check_bound(plant, band)
     own_features = _one_each("features", features, p, is_sequence=True)
     priors = _one_each("prior", prior, p, is_sequence=True)
     extras = _one_each("unmodelled", unmodelled, p)
@@ -48,13 +61,30 @@ def by_term(
     return [
         TermArguments(
             band=band,
-            features=_as_columns(plant, own_features[j], band.settings.n_features),
+            features=[] if gps[j] is None else _as_columns(plant, own_features[j], band.n_features),
             prior=as_prior(priors[j]),
             unmodelled=as_size("unmodelled", extras[j]),
             lipschitz=None if slopes[j] is None else as_size("lipschitz", slopes[j]),
+            known=parts[j],
         )
         for j, band in enumerate(bands)
     ]
+
+
+def _zero_band() -> Band:
+    """The band of a term that leaves nothing to learn: the only function of norm 0."""
+    gp = BoundedGP(ConstantKernel(), rkhs_bound=0, noise=0, delta=0, bound=MembershipBound.name)
+    return MembershipBound().empty_band(settings_of(gp, np.zeros((1, 1))), 0)
+
+
+def _check_bound(plant: Plant, band: Band) -> None:
+    settings = band.settings
+    if plant.ode and bound_named(settings.bound).is_random(settings.noise):
+        raise InputError(
+            f"A plant with ode needs bound='membership' with noise = 0, not bound={settings.bound!r} with "
+            f"noise = {settings.noise:g}: d may move within a step in any way, so nothing averages out. "
+            "Cover the scatter with unmodelled."
+        )
 
 
 def as_prior(prior: Any) -> tuple[float, float]:

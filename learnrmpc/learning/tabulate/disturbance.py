@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -14,11 +16,20 @@ from learnrmpc.learning.membership.conflict import LabelConflictError
 from learnrmpc.learning.progress import Progress, between, part_of, silent
 from learnrmpc.learning.tabulate.arguments import TermArguments, by_term
 from learnrmpc.learning.tabulate.axes import DEFAULT_NODES, choose_axes
+from learnrmpc.learning.tabulate.passes import (
+    LEAST_GAIN,
+    PASSES,
+    bounds_the_log,
+    can_narrow,
+    draft_nodes,
+    narrowed,
+)
 from learnrmpc.learning.tabulate.ranges import check_windows, check_zero_mean
 from learnrmpc.learning.tabulate.table import tabulate
 from learnrmpc.limits import MAX_NODES, check_limit
 from learnrmpc.plant import Plant, check_plant
 from learnrmpc.sets.disturbance import DisturbanceSets, feature_bounds, feature_name
+from learnrmpc.sets.shared_table import add_terms
 from learnrmpc.sets.term import Term
 
 DOMAIN_OVERHANG = 0.01  # of the GP's domain. A table that reaches no further beyond it draws no warning
@@ -37,11 +48,13 @@ def disturbance_sets(
     zero_mean: bool = False,
     max_nodes: int = DEFAULT_NODES,
     progress: Progress | None = None,
+    known: Sequence[Term | None] | None = None,
+    passes: int | None = None,
 ) -> DisturbanceSets:
     """Turn fitted GPs into tables, one for each unknown term, that hold between their nodes too.
 
-    Each term is d = f(features) + v with |v| ≤ `unmodelled`. At each node of a grid over the limits of
-    its features, the GP's interval for f is clipped to ±B √k(x,x) and to `prior`. It is then widened by
+    Each term is d = known + f(features) + v with |v| ≤ `unmodelled`. At each node of a grid over the limits
+    of its features, the GP's interval for f is clipped to ±B √k(x,x) and to `prior`. It is then widened by
     the largest gap between f and its interpolant, and by `unmodelled`. The spacing keeps that gap to 5 %
     of the narrowest half-width, if `max_nodes` allows. Widths below 0.001 B √k(x,x) count as that.
 
@@ -52,8 +65,10 @@ def disturbance_sets(
     Parameters
     ----------
     plant : Plant
+        With `ode`, the GPs need "membership" and no `noise`, and the result is for one whole step.
     gp : BoundedGP, or a list with one for each column of G
         Their δ add up. "union" takes the table's nodes for its own, so it needs no `domain` here.
+        None is for a term that is `known` up to `unmodelled`.
     features : list of int, or one such list for each GP
         The entries of (x, u) that the columns of X hold, counted from 0: with n states, n + j is
         input j. At most three for each GP.
@@ -63,8 +78,8 @@ def disturbance_sets(
     unmodelled : float, or one for each term
         A bound on what acts on the plant but is no function of the features.
     lipschitz : float, or one for each term, optional
-        f's Lipschitz constant on each side of the breaks, wherever `prior` must hold. Needed for kernels
-        of unknown smoothness.
+        f's Lipschitz constant on each side of the breaks, wherever `prior` must hold, and for
+        `WindowLabels` all over each box `points` ± `radii`. Needed for kernels of unknown smoothness.
     zero_mean : bool
         Declare that v and G⁺w have zero mean given the past and that the GP's `noise` covers them, or
         that the labels do not hold them. Nothing is then added to `noise_bound`. This is narrower.
@@ -72,6 +87,13 @@ def disturbance_sets(
         The cap on the nodes of each table. A coarser table is wider, and as valid.
     progress : callable, optional
         Is called now and then with the share of the work that is done, from 0 to 1.
+    known : list with a Term or None for each column of G, optional
+        The part of each term that is known. The GPs, `prior` and the rest are for what it leaves, and W
+        holds the sum. `labels_from_outputs` needs the same list.
+    passes : int, optional
+        How often to learn, at most. Each further pass estimates the features of `labels_from_outputs`
+        again, with d bounded by the last pass's tables, which narrows W and assumes nothing more.
+        By default 4 for a plant with `ode`, and else 1.
 
     Returns
     -------
@@ -84,38 +106,116 @@ def disturbance_sets(
         If the data contradict B, R, `prior`, `lipschitz` or the hull in a break's zone. Under "membership" a
         `LabelConflictError` names the labels.
     """
+    return learn_terms(
+        plant,
+        gp,
+        features,
+        prior,
+        unmodelled,
+        lipschitz,
+        zero_mean=zero_mean,
+        max_nodes=max_nodes,
+        progress=progress,
+        known=known,
+        passes=passes,
+    ).sets()
+
+
+@dataclass(frozen=True, eq=False)
+class LearnedTerms:
+    """What `disturbance_sets` finds on its way.
+
+    Attributes
+    ----------
+    terms : list of TermArguments
+        Their bands hold the labels of the last pass.
+    tables : list of Term
+        The learned part of each term, with `unmodelled` and without the known part, as labels measure it.
+    """
+
+    plant: Plant
+    terms: list[TermArguments]
+    tables: list[Term]
+    assumptions: dict[str, Any]
+    max_nodes: int
+
+    def sets(self) -> DisturbanceSets:
+        """W, with the known parts added."""
+        whole = [
+            table if term.known is None else add_terms(table, term.known)
+            for term, table in zip(self.terms, self.tables, strict=True)
+        ]
+        return DisturbanceSets.from_terms(
+            self.plant, whole, _delta(self.terms), assumptions=self.assumptions, shared_nodes=self.max_nodes
+        )
+
+
+def learn_terms(
+    plant: Plant,
+    gp: Any,
+    features: Any,
+    prior: Any = None,
+    unmodelled: Any = 0,
+    lipschitz: Any = None,
+    *,
+    zero_mean: bool = False,
+    max_nodes: int = DEFAULT_NODES,
+    progress: Progress | None = None,
+    known: Sequence[Term | None] | None = None,
+    passes: int | None = None,
+) -> LearnedTerms:
+    """`disturbance_sets`, up to the tables of the learned parts."""
     check_plant(plant)
-    given = by_term(plant, gp, features, prior, unmodelled, lipschitz)
+    terms = by_term(plant, gp, features, prior, unmodelled, lipschitz, known)
     zero_mean = as_flag("zero_mean", zero_mean)
     check_limit("max_nodes", as_count("max_nodes", max_nodes, minimum=2), MAX_NODES, "Lower it.")
+    passes = (PASSES if plant.ode else 1) if passes is None else as_count("passes", passes)
     if progress is not None and not callable(progress):
         raise InputError(f"progress must be a function of the share that is done, not {progress!r}.")
-    delta = sum(term.band.settings.delta for term in given)
-    if delta >= 1:
-        raise InputError(f"The GPs' delta add up to {delta:g}, which guarantees nothing. Lower them.")
-    check_windows(plant, given)
+    if _delta(terms) >= 1:
+        raise InputError(f"The GPs' delta add up to {_delta(terms):g}, which guarantees nothing. Lower them.")
+    check_windows(plant, terms)
     if zero_mean:
-        check_zero_mean(given)
-    boxes = _boxes(plant, given)
+        check_zero_mean(terms)
+    boxes = _boxes(plant, terms)
+    for term, box in zip(terms, boxes, strict=True):
+        _warn_beyond_domain(term.band, *box)
     process_noise = process_noise_in_labels(plant)
 
-    tables = []
-    records = []
-    for number, term in enumerate(given):
-        _warn_beyond_domain(term.band, *boxes[number])
-        own_progress = part_of(progress or silent, number, len(given))
+    def table_of(number: int, nodes: int, of_pass: Progress) -> tuple[Term, dict[str, Any]]:
+        own_progress = part_of(of_pass, number, len(terms))
         try:
-            table, record = _table(
-                term, boxes[number], process_noise[number], zero_mean, max_nodes, own_progress
+            found = _table(
+                terms[number], boxes[number], process_noise[number], zero_mean, nodes, own_progress
             )
         except CertificationError as error:
-            _name_the_term(error, number, len(given))
+            _name_the_term(error, number, len(terms))
             raise
         own_progress(1.0)
-        tables.append(table)
-        records.append(record)
-    assumptions = {"terms": records, "zero_mean": zero_mean}
-    return DisturbanceSets.from_terms(plant, tables, delta, assumptions=assumptions, shared_nodes=max_nodes)
+        return found
+
+    progress = progress or silent
+    done = 0
+    while done < passes - 1 and can_narrow(terms):
+        of_pass = part_of(progress, done, passes)
+        drafts = [
+            table_of(number, min(draft_nodes(term), max_nodes), of_pass)[0] if bounds_the_log(term) else None
+            for number, term in enumerate(terms)
+        ]
+        terms, gain = narrowed(terms, drafts)
+        done += 1
+        if gain < LEAST_GAIN:
+            break
+    last_pass = between(progress, done / passes, 1.0)
+    tables, records = zip(
+        *(table_of(number, max_nodes, last_pass) for number in range(len(terms))), strict=True
+    )
+    assumptions = {"terms": list(records), "zero_mean": zero_mean} | ({"passes": done + 1} if done else {})
+    return LearnedTerms(plant, terms, list(tables), assumptions, max_nodes)
+
+
+def _delta(terms: list[TermArguments]) -> float:
+    return sum(term.band.settings.delta for term in terms)
 
 
 def process_noise_in_labels(plant: Plant) -> list[float]:
@@ -142,15 +242,16 @@ def _table(
     contradiction = band.contradiction(slack, between(progress, 0.0, CHECKED))
     if contradiction:
         raise contradiction
-    axes = choose_axes(band, *box, term.unmodelled, max_nodes, between(progress, CHECKED, SIZED))
+    axes = []
+    if term.features:
+        axes = choose_axes(band, *box, term.unmodelled, max_nodes, between(progress, CHECKED, SIZED))
     f = tabulate(band, axes, between(progress, SIZED, 1.0))
     band.check_table(Term(term.features, axes, f.lower, f.upper), slack)
     table = Term(term.features, axes, f.lower - term.unmodelled, f.upper + term.unmodelled)
-    return table, band.record() | {
-        "features": term.features,
-        "unmodelled": term.unmodelled,
-        "margin": f.margin,
-    }
+    record = {"features": term.features, "unmodelled": term.unmodelled, "margin": f.margin}
+    if term.known is not None:
+        record["known_features"] = list(term.known.features)
+    return table, band.record() | record
 
 
 def _boxes(plant: Plant, terms: list[TermArguments]) -> list[tuple[Array, Array]]:
@@ -184,5 +285,5 @@ def _warn_beyond_domain(band: Band, lower: Array, upper: Array) -> None:
             f"The plant's limits span {lower.tolist()} to {upper.tolist()}, beyond the GP's domain = "
             f"{domain}. The low-rank path left out the samples outside domain, so W(x) is "
             "valid but wide there. Widen domain, and fit again.",
-            stacklevel=3,
+            stacklevel=4,
         )

@@ -16,6 +16,7 @@ from learnrmpc.learning.labels.weighted import WindowLabels
 from learnrmpc.learning.rounding import rounding
 from learnrmpc.learning.tabulate.arguments import TermArguments, as_prior
 from learnrmpc.plant import Plant
+from learnrmpc.sets.term import Term
 
 
 def term_range(
@@ -48,6 +49,7 @@ def check_windows(plant: Plant, terms: Sequence[TermArguments]) -> None:
                     f"{list(labels.features)}."
                 )
             _check_ranges(labels, terms)
+            _check_known(labels, terms)
             if labels.plant is not None:
                 _check_plant(labels.plant, plant)
 
@@ -66,6 +68,10 @@ def check_zero_mean(terms: Sequence[TermArguments]) -> None:
 def _check_plant(theirs: Plant, ours: Plant) -> None:
     """The sensor and the delay may differ: they describe how the log was taken, and not d."""
     changed = [name for name in "ABG" if not np.array_equal(getattr(theirs, name), getattr(ours, name))]
+    if theirs.ode != ours.ode:
+        changed.append("ode")
+    elif not all(map(np.array_equal, theirs.continuous or (), ours.continuous or ())):
+        changed = changed or ["continuous model"]
     noise = ours.process_noise
     allowed = theirs.process_noise
     if noise is not None and not (
@@ -77,6 +83,22 @@ def _check_plant(theirs: Plant, ours: Plant) -> None:
             f"The labels were made for a plant with another {' and '.join(changed)}, so their values and "
             "error bounds do not hold for this one. Make them again with this plant."
         )
+
+
+def _check_known(labels: WindowLabels, terms: Sequence[TermArguments]) -> None:
+    for number, (theirs, term) in enumerate(zip(labels.known or [None] * len(terms), terms, strict=True)):
+        if not _same_table(theirs, term.known):
+            raise InputError(
+                f"The labels were made with another known part of term {number}. Give labels_from_outputs "
+                "and disturbance_sets the same list as known."
+            )
+
+
+def _same_table(first: Term | None, second: Term | None) -> bool:
+    if first is None or second is None:
+        return first is second
+    arrays = [(each.features, each.lower, each.upper, *each.axes) for each in (first, second)]
+    return all(map(np.array_equal, *arrays))
 
 
 def _check_ranges(labels: WindowLabels, terms: Sequence[TermArguments]) -> None:

@@ -26,6 +26,10 @@ class Enclosure:
 
 def tabulate(band: Band, axes: Sequence[Array], progress: Progress = silent) -> Enclosure:
     """The tables on axes from `choose_axes`. A node's bounds are clipped first, and then widened."""
+    if not axes:  # a term with no features has one value, and nothing between nodes
+        origin = np.zeros((1, 1))
+        low, high = band.clipped(origin, band.interval(origin))
+        return Enclosure(low[0], high[0], 0.0)
     shape = tuple(map(len, axes))
     lower = np.full(shape, np.inf)
     upper = np.full(shape, -np.inf)

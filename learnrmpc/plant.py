@@ -259,7 +259,7 @@ def with_changes(plant: Plant, **changes: Any) -> Plant:
     arguments = {name: getattr(plant, name) for name in names}
     if plant.continuous is not None:
         return Plant.from_continuous(**(arguments | plant.continuous._asdict() | changes), ode=True)
-    return Plant(**(arguments | {"A": plant.A, "B": plant.B, "G": plant.G} | changes))
+    return Plant(**(arguments | {name: getattr(plant, name) for name in "ABG"} | changes))
 
 
 def _matrices(A: ArrayLike, B: ArrayLike, G: ArrayLike) -> tuple[Array, Array, Array]:

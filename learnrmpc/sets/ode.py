@@ -202,15 +202,16 @@ def _rates_that_matter(
     matters = plant.states.A.any(axis=0)
     for _ in range(plant.n_states):
         matters = matters | A_J[matters].any(axis=0)
-    for state in np.flatnonzero(matters & np.isinf(upper - lower)):
-        raise InputError(_unbounded_rate(plant, ode, state))
+    unbounded = matters & np.isinf(upper - lower)
+    if unbounded.any():
+        raise InputError(_unbounded_rate(plant, ode, int(unbounded.argmax())))
     return np.where(matters, lower, 0.0), np.where(matters, upper, 0.0)
 
 
 def _unbounded_rate(plant: Plant, ode: Continuous, state: int) -> str:
     lower, upper = feature_bounds(plant)
     culprits = np.flatnonzero((np.hstack([ode.A, ode.B])[state] != 0) & np.isinf(upper - lower))
-    free = " and ".join(feature_name(plant, index) for index in culprits)
+    free = " and ".join(feature_name(plant, index) for index in culprits.tolist())
     return (
         f"With ode, the rate of x[{state}] must be bounded, but it depends on {free}, which the limits leave "
         f"unbounded. Give {free} a lower and an upper limit, even if generous."

@@ -24,16 +24,23 @@ _DECIMALS = 12  # to which two unit normals must agree to count as one
 def outline(G: Array, lower: Array, upper: Array, noise: Polytope | None) -> Polytope:
     """G·[lower, upper] ⊕ noise, rounded outward."""
     if noise is not None and not is_box(noise):
-        return _sweep(noise.vertices(), G, lower, upper)
+        # The hull may drop a point that is barely outside, so only its normals are taken.
+        normals = _sweep(noise.vertices(), G, lower, upper).A
+        return Polytope(normals, noise.support(normals) + _support(normals, G, lower, upper))
     if noise is not None:
         G = np.hstack([G, np.eye(len(G))])
         lower, upper = np.hstack([(lower, upper), noise.bounds()])
     segments = G * (upper - lower)
     normals = _facet_normals(segments)
+    return Polytope(normals, _support(normals, G, lower, upper))
+
+
+def _support(normals: Array, G: Array, lower: Array, upper: Array) -> Array:
+    """Of G·[lower, upper], rounded up."""
     along = normals @ G
     support = np.maximum(along * lower, along * upper).sum(axis=1)
     size = np.abs(normals) @ np.abs(G) @ np.maximum(np.abs(lower), np.abs(upper))
-    return Polytope(normals, support + sum(G.shape) * EPS * size)
+    return support + sum(G.shape) * EPS * size
 
 
 def _sweep(points: Array, G: Array, lower: Array, upper: Array) -> Polytope:

@@ -21,7 +21,7 @@ from numpy.typing import ArrayLike
 
 from learnrmpc._checks import Array, as_count, as_vector, frozen
 from learnrmpc.geometry.polytope import Polytope
-from learnrmpc.limits import MAX_HORIZON, check_limit
+from learnrmpc.limits import MAX_HORIZON, check_limit, check_model_size
 from learnrmpc.plant import Plant, as_gain, refuse_keywords
 from learnrmpc.sets.allowance import ETA, row_scales
 from learnrmpc.sets.cells import Cells, cover
@@ -76,6 +76,7 @@ def tighten(
         Z, with the polytopes `Z[k].states` and `Z[k].inputs`.
     """
     plant, W = one_step_model(plant, W)
+    check_model_size(plant.n_states, plant.n_inputs, plant.n_terms)
     refuse_keywords(plant, "tighten", "Its sets assume an exact state and a free input. Use TubeMPC.")
     check_sets(plant, W)
     K = as_gain(plant, gain)

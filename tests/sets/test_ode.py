@@ -5,7 +5,20 @@ from functools import cache
 
 import numpy as np
 import pytest
-from ode_rigs import RIGS, band_at, box, mass, ode, spring, table, tanks, true_steps
+from ode_rigs import (
+    RIGS,
+    band_at,
+    box,
+    mass,
+    noisy_lag,
+    ode,
+    spring,
+    table,
+    tanks,
+    true_steps,
+    two_masses,
+    upright,
+)
 
 import learnrmpc as lr
 from learnrmpc.plant import with_changes
@@ -36,14 +49,47 @@ def test_true_steps_stay_in_w_and_nearly_fill_it(rig):
     assert 0.9 < share_of_w_used(*steps_of(rig)) <= 1
 
 
-@pytest.mark.parametrize("rig", RIGS)
-def test_true_paths_rise_above_their_ends_by_less_than_the_pull_in(rig):
-    W, paths, _ = steps_of(rig)
+def keeps_the_pull_in(W, paths):
+    """Whether no path rises further above its two ends than its limits were pulled in."""
     states = W.ode.plant.states
     heights = paths @ states.A.T
     rise = heights.max(axis=1) - np.maximum(heights[:, 0], heights[:, -1])
     assert np.array_equal(W.plant.states.A, states.A)
-    assert (rise <= states.b - W.plant.states.b).all()
+    return (rise <= states.b - W.plant.states.b).all()
+
+
+@pytest.mark.parametrize("rig", RIGS)
+def test_true_paths_keep_the_pull_in(rig):
+    assert keeps_the_pull_in(*steps_of(rig)[:2])
+
+
+@pytest.mark.parametrize("pieces", [1, 3])
+@pytest.mark.parametrize("rig", [spring, upright, two_masses, noisy_lag])
+def test_the_sums_are_upper_sums_however_coarse(rig, pieces, monkeypatch):
+    _, paths, u = steps_of(rig)
+    monkeypatch.setattr("learnrmpc.sets.ode._SPANS", 1)
+    monkeypatch.setattr("learnrmpc.sets.ode._PIECES_PER_SPAN", (pieces, pieces))
+    W = lr.DisturbanceSets.from_terms(*rig())
+    assert share_of_w_used(W, paths, u) <= 1 and keeps_the_pull_in(W, paths)
+
+
+def test_one_piece_covers_a_load_that_turns_round_and_a_mode_that_does(monkeypatch):
+    monkeypatch.setattr("learnrmpc.sets.ode._SPANS", 1)
+    monkeypatch.setattr("learnrmpc.sets.ode._PIECES_PER_SPAN", (1, 1))
+    assert lr.DisturbanceSets.constant(mass(step=0.1), -1, 1).ode.pull_in[1] >= 0.05
+    # Noise on a unit spring's speed moves its position by up to ∫ sin, which is above the chord's area.
+    plant = mass(limits=(9, 9), force=1, step=1, A=[[0, 1], [-1, 0]], noise=box([0, -1], [0, 1]))
+    assert lr.DisturbanceSets.constant(plant, 0, 0).plant.process_noise.bounds()[1][0] >= 1 - np.cos(1)
+
+
+def test_a_state_that_speeds_up_within_the_step_meets_a_bump():
+    """ẋ = 5 x + d takes x from 0.3 to 0.815 in the step, though its first rate would stop at 0.6."""
+    bump = lr.Term([0], [[-1, 0.65, 0.66, 1]], [0, 0, 0, 0], [0, 0, 0.1, 0.1])
+    W = lr.DisturbanceSets.from_terms(ode([[5]], [[1]], [[1]], [1], [1e-9], 0.2), [bump])
+    _, upper = W.interval([0.3])
+    largest = W.plant.A * 0.3 + W.plant.G * upper + W.plant.process_noise.bounds()[1]
+    time_on_bump = 0.2 - np.log(0.66 / 0.3) / 5
+    assert largest.item() >= 0.3 * np.e + 0.1 * np.expm1(5 * time_on_bump) / 5
 
 
 def test_a_mass_has_the_closed_forms():

@@ -102,7 +102,8 @@ def _close_loop(result: Result, settings: ControllerSettings, progress: StagePro
     progress("Designing the controller", None)
     result.control = plan_design(problem, settings)
     mpc = build_controller(problem, result.W, result.control)
-    result.warnings += design_warnings(problem, settings, mpc.target)
+    moved = design_warnings(problem, settings, mpc.target)
+    result.warnings += moved
     if not problem.simulation:
         return
     progress("Simulating", None)
@@ -111,7 +112,9 @@ def _close_loop(result: Result, settings: ControllerSettings, progress: StagePro
         result.trial.run(copy.deepcopy(mpc))
     finally:
         result.warnings += result.trial.warnings
-    if not any(finding.code == "target-moved" for finding in result.warnings):
+    if problem.simulation.target is not None:
+        moved = [finding for finding in result.trial.warnings if finding.code == "target-moved"]
+    if not moved:  # one warning is enough for one target
         result.warnings += result.trial.shortfall_warnings(settings)
 
 

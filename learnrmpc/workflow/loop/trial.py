@@ -94,9 +94,9 @@ class Trial:
         if way == 0 or left <= _FAR_SHORT * way:
             return []
         text = (
-            f"The simulation heads for {vector(wanted.tolist())}, but ends at {vector(end.tolist())} with "
-            f"{left / way:.0%} of the way left. If it is still moving, raise simulation.steps. Otherwise "
-            "narrow W(x), lengthen the horizon, or set offset_free against a constant load."
+            f"The simulation heads for {vector(wanted.tolist())}, but ends at {vector(end.tolist())}. "
+            "If it is still moving, raise simulation.steps. Otherwise narrow W(x), lengthen the horizon, or "
+            "set offset_free against a constant load."
         )
         return [Finding("target-not-reached", text)]
 

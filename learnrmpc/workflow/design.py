@@ -100,7 +100,7 @@ def _check(result: Result) -> None:
 def _close_loop(result: Result, settings: ControllerSettings, progress: StageProgress) -> None:
     problem = result.problem
     progress("Designing the controller", None)
-    result.control = plan_design(problem, settings)
+    result.control = plan_design(problem, result.W, settings)
     mpc = build_controller(problem, result.W, result.control)
     moved = design_warnings(problem, settings, mpc.target)
     result.warnings += moved

@@ -180,8 +180,11 @@ def test_the_manual_lists_every_key():
         ("horizon = 15", f"horizon{'.a' * 2000} = 15", "nest more than"),
         ("horizon = 15", f"horizon{' . a' * 200_000} = 15", "nest more than"),
         ("horizon = 15", f"horizon = {'[' * 200}15{']' * 200}", "nest more than"),
+        ('states = ["position", "velocity"]', f"states = {[f'x{j}' for j in range(400)]}", "states is 400"),
+        ("G = [[0], [1]]", f"G = {[[1] * 1000] * 2}", "terms is 1,000"),
+        ("horizon = 15", "horizon = 15" + "\n" * 2**21, "in bytes"),
     ],
-    ids=["horizon", "weight", "dots", "more dots", "brackets"],
+    ids=["horizon", "weight", "dots", "more dots", "brackets", "states", "terms", "blank lines"],
 )
 def test_an_absurd_size_is_refused_at_once(tmp_path, old, new, words):
     with pytest.raises(lr.InputError, match=words):

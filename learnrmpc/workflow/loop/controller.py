@@ -50,7 +50,7 @@ def has_plain_loop(plant: Plant) -> bool:
     return not presses_on(plant) and plant.input_rates is None
 
 
-def plan_design(problem: ProblemData, settings: ControllerSettings) -> ControlDesign:
+def plan_design(problem: ProblemData, W: DisturbanceSets, settings: ControllerSettings) -> ControlDesign:
     """An empty design. A state that no sensor shows is taken to start near the start, or the target."""
     plant = problem.plant
     if settings.initial_states is not None or np.linalg.matrix_rank(output_matrix(plant)) == plant.n_states:
@@ -60,7 +60,8 @@ def plan_design(problem: ProblemData, settings: ControllerSettings) -> ControlDe
     else:
         wanted = np.zeros(plant.n_states) if settings.target is None else settings.target
         centre = np.clip(wanted, *plant.states.bounds())
-    radius = np.array([float(f"{_NEAR * size:.3g}") for size in plant_scales(plant)[0]])  # as it is reported
+    sizes, _ = plant_scales(plant, W.terms)
+    radius = np.array([float(f"{_NEAR * size:.3g}") for size in sizes])  # as it is reported
     return ControlDesign(settings, Polytope.box(centre - radius, centre + radius))
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from typing import Any
 
 import numpy as np
@@ -54,7 +55,9 @@ class Trial:
         """Simulate. It is an error if a limit is broken."""
         plant = self._problem.plant
         settings = self.settings
-        self.goal = mpc.target if settings.target is None else mpc.set_target(settings.target)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", UserWarning)  # a target that moved has its own finding below
+            self.goal = mpc.target if settings.target is None else mpc.set_target(settings.target)
         rng = np.random.default_rng(settings.seed)
         signals: dict[str, Any] = {
             "w": draw_noise(plant.process_noise, settings.steps, rng),

@@ -8,7 +8,7 @@ import numpy as np
 
 from learnrmpc._checks import Array, as_count, as_matrix, as_number, as_vector
 from learnrmpc.geometry.polytope import Polytope
-from learnrmpc.limits import MAX_DELAY, check_limit
+from learnrmpc.limits import MAX_DELAY, check_limit, check_model_size
 from learnrmpc.plant import Plant
 from learnrmpc.workflow.problem.model import ContinuousModel
 from learnrmpc.workflow.problem.tables import Table
@@ -38,6 +38,8 @@ def read_names(table: Table) -> tuple[list[str], list[str], list[str]]:
     """The names of the states, of the inputs and of the outputs, which are the states by default."""
     states = table.texts("states")
     inputs = table.texts("inputs")
+    with table.blamed():
+        check_model_size(len(states), len(inputs), terms=0, outputs=len(table.listed("outputs", [])))
     if set(states) & set(inputs):
         raise table.error("states", "and plant.inputs must not share a name.")
     if "outputs" not in table:
@@ -68,6 +70,8 @@ def read_plant(table: Table, limits: Table) -> tuple[Plant, ContinuousModel | No
     A = table.numbers("A", as_matrix, n, n)
     B = table.numbers("B", as_matrix, n, m)
     G = table.numbers("G", as_matrix, n, None)
+    with table.blamed():
+        check_model_size(n, m, terms=G.shape[1])
     C = _output_matrix(table, state_names, output_names)
     if C is not None and not C.any(axis=1).all():
         raise table.error("C", "has a row of zeros. Each output must measure some state.")

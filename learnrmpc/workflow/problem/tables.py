@@ -13,13 +13,14 @@ from typing import Any, TypeVar
 from learnrmpc.errors import InputError
 from learnrmpc.io.files import decode, unicode_encoding
 from learnrmpc.io.names import choices, matches
+from learnrmpc.limits import MAX_PROBLEM_BYTES, check_limit
 
 T = TypeVar("T")
 
 _STRINGS = (r'"{3}(?s:\\.|[^\\])*?"{3,5}', r"'{3}(?s:.)*?'{3,5}", r'"(?:\\.|[^"\\\n])*"?', r"'[^'\n]*'?")
 _TOKEN = re.compile(rf"(?P<string>{'|'.join(_STRINGS)})|(?P<comment>#.*)|[\xa0\u2009\u202f\u3000]")
-MAX_NESTING = 16
-_LONG_KEY = re.compile(rf"(?:\.[ \t]*[\w-]+[ \t]*){{{MAX_NESTING}}}")
+_DEEPEST = 16
+_LONG_KEY = re.compile(rf"(?:\.[ \t]*[\w-]+[ \t]*){{{_DEEPEST}}}")
 _LARGEST_INTEGER = 2**63 - 1  # of TOML
 
 
@@ -55,6 +56,7 @@ def _without_comments(text: str) -> str:
 
 def plain_text(path: Path, data: bytes) -> str:
     """A TOML file without its comments. A legacy code page may show in those, where it changes nothing."""
+    check_limit(f"The size of {path} in bytes", len(data), MAX_PROBLEM_BYTES, "Is it a problem file?")
     encoding = unicode_encoding(data)
     text = decode(path, data, encoding) if encoding else decode(path, data, "utf-8", errors="replace")
     if not text.strip():
@@ -68,7 +70,7 @@ def plain_text(path: Path, data: bytes) -> str:
 
 def parse_toml(path: Path, text: str) -> dict[str, Any]:
     """The contents of a `plain_text`."""
-    too_deep = InputError(f"{path} has keys or lists that nest more than {MAX_NESTING} deep. None needs to.")
+    too_deep = InputError(f"{path} has keys or lists that nest more than {_DEEPEST} deep. None needs to.")
     if _LONG_KEY.search(_TOKEN.sub("s", text)):  # the parser's time grows with the square of a key's parts
         raise too_deep
     try:
@@ -76,7 +78,7 @@ def parse_toml(path: Path, text: str) -> dict[str, Any]:
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path} is not valid TOML: {error}.{_syntax_hint(text, error)}") from None
     level: list[tuple[str, Any]] = [("", contents)]
-    for _ in range(MAX_NESTING + 1):
+    for _ in range(_DEEPEST + 1):
         level = [inner for key, value in level for inner in _inside(key, value)]
         for key, value in level:
             if isinstance(value, int) and abs(value) > _LARGEST_INTEGER:

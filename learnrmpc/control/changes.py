@@ -11,8 +11,9 @@ from learnrmpc.control.equilibria import TARGET_MARGIN, metric
 from learnrmpc.control.regulator import Regulator
 from learnrmpc.errors import AssumptionWarning
 from learnrmpc.geometry.polytope import Polytope, describe_row
-from learnrmpc.plant import Plant
+from learnrmpc.plant import Plant, with_changes
 from learnrmpc.sets.allowance import ETA
+from learnrmpc.sets.disturbance import DisturbanceSets
 
 _CALLER = 3  # the stack level of the user's call
 _WELL_SHORT = 0.1  # the share of the way to a target that may be missing without a word
@@ -36,6 +37,11 @@ def warn_of_shortfall(regulator: Regulator, wanted: Array, found: Array, *, befo
             UserWarning,
             stacklevel=_CALLER,
         )
+
+
+def with_true_limits(plant: Plant, W: DisturbanceSets) -> Plant:
+    """The plant with the limits that the user wrote. Those of an ODE's one-step plant are pulled in."""
+    return plant if W.ode is None else with_changes(plant, states=W.ode.plant.states)
 
 
 def warn_of_other_plant(own: Plant, other: Plant) -> None:

@@ -54,9 +54,15 @@ class Regulator:
         self.A_K = plant.A + plant.B @ K
         self._find_sizes(())
 
-    def sized_for(self, W: DisturbanceSets) -> Regulator:
-        """A copy whose sizes count what d does to the states that have no limits."""
+    def sized_for(self, W: DisturbanceSets, plant: Plant | None = None) -> Regulator:
+        """A copy whose sizes count what d does to the states that have no limits.
+
+        `plant` is one from `updated_model`, which has the same matrices, and so the same gain.
+        """
         sized = copy.copy(self)
+        if plant is not None:
+            sized.plant = plant
+            sized.bounds = np.concatenate([plant.states.b, plant.inputs.b])
         sized._find_sizes(W.terms)
         return sized
 

@@ -54,7 +54,7 @@ class RobustSets:
     ) -> None:
         plant = regulator.plant
         self.W = W
-        self.regulator = regulator = regulator.sized_for(W)
+        self.regulator = regulator
         self.maps = Condensed(regulator)
         self._d_lower, self._d_upper = term_ranges(plant, W)
         self.drift = frozen(drift)

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 
 from learnrmpc._checks import Array, as_flag, as_number, as_vector
 from learnrmpc.control.backends import find_backend
-from learnrmpc.control.changes import warn_of_other_plant, warn_of_shortfall
+from learnrmpc.control.changes import warn_of_other_plant, warn_of_shortfall, with_true_limits
 from learnrmpc.control.equilibria import metric
 from learnrmpc.control.plan import Plan
 from learnrmpc.control.recipe import Recipe
@@ -27,7 +27,7 @@ from learnrmpc.control.robust.waypoints import FIRST_STRIDE, Route
 from learnrmpc.errors import AssumptionWarning, CertificationError, InfeasibleError, InputError
 from learnrmpc.geometry.polytope import Polytope
 from learnrmpc.plant import Plant, check_plant, refuse_keywords
-from learnrmpc.sets.disturbance import DisturbanceSets, check_sets
+from learnrmpc.sets.disturbance import DisturbanceSets, check_sets, one_step_model, updated_model
 from learnrmpc.sets.tightening import Stage
 
 _FLOAT = np.dtype(float)
@@ -41,7 +41,8 @@ class RobustMPC:
     Parameters
     ----------
     plant : Plant
-        With no C, sensor_noise, delay or input_rates. `TubeMPC` takes those.
+        With no C, sensor_noise, delay or input_rates. `TubeMPC` takes those. With `ode`, the sets are
+        those of the one-step plant, and the first state must be within its limits, `W.plant.states`.
     W : DisturbanceSets
     Q, R : array_like
         Weights, as matrices, diagonals or scalars.
@@ -88,24 +89,27 @@ class RobustMPC:
         predict_drift: bool = False,
     ) -> None:
         check_plant(plant)
-        refuse_keywords(plant, "RobustMPC", "It assumes an exact state and a free input. Use TubeMPC.")
+        refuse_keywords(
+            plant, "RobustMPC", "It assumes an exact state and a free input. Use TubeMPC.", allowed=["ode"]
+        )
         recover = as_flag("recover", recover)
         predict_drift = as_flag("predict_drift", predict_drift)
-        self._regulator = Regulator(plant, Q, R, horizon, gain)
+        one_step, W = one_step_model(plant, W)
+        regulator = Regulator(one_step, Q, R, horizon, gain)
         self._plant = plant
         # Plain attributes that nothing here reads, since users' subclasses may have their own.
         self.plant = plant
-        self.horizon = self._regulator.N
+        self.horizon = regulator.N
         self._backend = find_backend(backend)
         self._backend_name = backend
         self._own_gain = gain is not None
         self._grid = copy.copy(grid)
         self._recover = recover
         self._state_shape = (plant.n_states,)
-        check_sets(plant, W)
+        check_sets(one_step, W)
         self._wanted = None if target is None else as_vector("target", target, plant.n_states)
         self._predict_drift = predict_drift
-        qp = self._design_for(W, predict_drift)
+        qp = self._design_for(regulator.sized_for(W), W, predict_drift)
         self._route = Route(current=qp, goal=qp)
         self.reset()
 
@@ -173,6 +177,10 @@ class RobustMPC:
     def _in_use(self) -> RobustQP:
         return self._route.current
 
+    @property
+    def _regulator(self) -> Regulator:
+        return self._in_use.sets.regulator
+
     def __call__(self, x: ArrayLike, *, reference: ArrayLike | None = None) -> Array:
         """Take one step from the state `x`, and return the input. Only `TubeMPC` takes a `reference`."""
         return self._step(self._as_state(x), reference)[1]
@@ -215,11 +223,13 @@ class RobustMPC:
         The limits stay those of `plant`, with a warning if `W.plant` has tighter ones.
         After an error nothing has changed.
         """
-        check_sets(self._plant, W)
-        warn_of_other_plant(self._plant, W.plant)
         current, goal, stride = self._route
-        if W is not goal.W:
-            goal = self._design_for(W, self._predict_drift or bool(goal.sets.drift.any()))
+        plant, derived = updated_model(goal.sets.regulator.plant, goal.W, W)
+        check_sets(plant, derived)
+        warn_of_other_plant(with_true_limits(plant, derived), with_true_limits(W.plant, W))
+        if derived is not goal.W:
+            regulator = goal.sets.regulator.sized_for(derived, plant)
+            goal = self._design_for(regulator, derived, self._predict_drift or bool(goal.sets.drift.any()))
         # Another W can leave room for another equilibrium, which may be beyond the horizon's reach.
         has_moved = not np.array_equal(goal.rest.x, current.rest.x)
         self._route = Route(current, goal, stride or (FIRST_STRIDE if has_moved else 0.0))
@@ -253,35 +263,37 @@ class RobustMPC:
                 "waypoint_drift": current.sets.drift.any(),
                 "stride": stride,
             }
-        return Recipe(self._plant, goal.W, settings, route)
+        plant = self._plant if self._plant.ode else goal.sets.regulator.plant
+        return Recipe(plant, goal.W, settings, route)
 
     @classmethod
     def _from_recipe(cls, recipe: Recipe) -> RobustMPC:
         plant, W, settings, route = recipe
         mpc = cls(plant, W, **settings)
         goal = mpc._route.goal
+        regulator = mpc._regulator
         if as_flag("drift", route["drift"]) and not goal.sets.drift.any():  # an earlier target or W needed it
-            goal = mpc._design_for(W, predict_drift=True)
+            goal = mpc._design_for(regulator, goal.W, predict_drift=True)
         mpc._route = Route(goal, goal)
         if "waypoint" in route:
-            drift = constant_part(plant, W) * as_flag("waypoint_drift", route["waypoint_drift"])
+            drift = constant_part(regulator.plant, goal.W) * as_flag(
+                "waypoint_drift", route["waypoint_drift"]
+            )
             target = route["waypoint"]
             waypoint = mpc._build(
-                RobustSets(mpc._regulator, W, mpc._grid, drift),
+                RobustSets(regulator, goal.W, mpc._grid, drift),
                 None if target is None else as_vector("waypoint", target, plant.n_states),
             )
             mpc._route = Route(waypoint, goal, as_number("stride", route["stride"], minimum=0))
         return mpc
 
-    def _design_for(self, W: DisturbanceSets, predict_drift: bool) -> RobustQP:
-        drift = constant_part(self._plant, W)
+    def _design_for(self, regulator: Regulator, W: DisturbanceSets, predict_drift: bool) -> RobustQP:
+        drift = constant_part(regulator.plant, W)
         if drift.any() and not predict_drift:
             # Users plan z⁺ = A z + B v on `tightening`, so it keeps that meaning wherever it can.
             with suppress(InfeasibleError):
-                return self._build(
-                    RobustSets(self._regulator, W, self._grid, np.zeros_like(drift)), self._wanted
-                )
-        return self._build(RobustSets(self._regulator, W, self._grid, drift), self._wanted)
+                return self._build(RobustSets(regulator, W, self._grid, np.zeros_like(drift)), self._wanted)
+        return self._build(RobustSets(regulator, W, self._grid, drift), self._wanted)
 
     def _build(self, sets: RobustSets, target: Array | None) -> RobustQP:
         return RobustQP(sets, target, self._backend)
@@ -342,7 +354,7 @@ class RobustMPC:
         return self._in_use.solve(x)
 
     def _is_inside(self, x: Array) -> bool:
-        return x in self._plant.states
+        return x in self._regulator.plant.states
 
     def _give_up(self, x: Array) -> Solution:
         """An error that says why no plan is safe, or under `recover` a best effort."""
@@ -363,9 +375,9 @@ class RobustMPC:
 
     def _why_no_plan(self, x: Array) -> str:
         if not self._is_inside(x):
-            return (
-                f"x = {x.tolist()} is outside the plant's states: it breaks {self._regulator.most_broken(x)}."
-            )
+            limit = self._regulator.most_broken(x)
+            pulled_in = "" if self.W.ode is None else ", which is pulled in so as to hold between the samples"
+            return f"x = {x.tolist()} is outside the plant's states: it breaks {limit}{pulled_in}."
         message = (
             f"No safe input was found at x = {x.tolist()}: {self._in_use.blame(x)}. Start further from the "
             "constraints, lengthen the horizon, or narrow W with more samples."

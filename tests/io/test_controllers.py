@@ -92,6 +92,18 @@ def test_a_drift_that_an_earlier_W_needed_stays(tmp_path):
     assert same_after_loading(mpc, [0.5], tmp_path).drift == pytest.approx(0.1)
 
 
+def test_the_warm_start_of_an_earlier_run_leaves_no_trace(tmp_path):
+    A = np.kron(np.eye(2), [[1, 0.1], [0, 1]])
+    B = [[0, 0], [0.1, 0.03], [0, 0], [0.02, 0.1]]
+    plant = lr.Plant(A, B, [0, 0.1, 0, 0], box([-3, -1] * 2, [3, 1] * 2), box([-2, -2], [2, 2]))
+    W = lr.DisturbanceSets.constant(plant, -0.02, 0.02)
+    mpc = lr.RobustMPC(plant, W, [10, 1] * 2, 1, 30, backend="daqp")
+    mpc.save(tmp_path)
+    for start in np.random.default_rng(0).uniform(-1, 1, (8, 4)) * [2, 0.5, 2, 0.5]:
+        mpc.reset()
+        assert np.array_equal(mpc(start), load_controller(tmp_path)(start))
+
+
 def test_version_1_opens():
     mpc = load_controller(VERSION_1 / "filter.json")
     assert type(mpc) is lr.SafetyFilter and mpc.horizon == 10 and mpc.plant.delay == 1

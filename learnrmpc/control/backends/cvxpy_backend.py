@@ -28,7 +28,6 @@ class CvxpyBackend:
 
     def __init__(self, A: Array) -> None:
         self._A = A
-        self._is_warm = False
         self._y = cp.Variable(A.shape[1], name="y")
         self._b = cp.Parameter(len(A), name="b")
         rows = [A @ self._y <= self._b] if len(A) else []
@@ -36,22 +35,19 @@ class CvxpyBackend:
 
     def solve(self, b: Array) -> Array | None:
         y = self._solve(b)
-        self._is_warm = True
         if (b >= 0).all():
             return np.zeros(self._A.shape[1])  # which is exact, whatever the solver says
         return y
 
     def forget(self) -> None:
-        self._is_warm = False
+        """Clarabel is an interior-point solver, and starts afresh each time."""
 
     def _solve(self, b: Array) -> Array | None:
         self._b.value = b
         try:
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "Solution may be inaccurate")
-                self.problem.solve(
-                    solver=cp.CLARABEL, enforce_dpp=True, warm_start=self._is_warm, **_SETTINGS
-                )
+                self.problem.solve(solver=cp.CLARABEL, enforce_dpp=True, **_SETTINGS)
         except cp.SolverError:
             return None
         # "Inaccurate" still meets the reduced tolerances. Other statuses can fill in values that do not.

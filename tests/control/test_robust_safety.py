@@ -19,6 +19,9 @@ class SolvesOnce:
     def __init__(self, real, garbage):
         self.real, self.garbage, self.calls = real, garbage, 0
 
+    def forget(self):
+        pass
+
     def solve(self, b):
         self.calls += 1
         y = self.real.solve(b)

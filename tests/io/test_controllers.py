@@ -99,7 +99,7 @@ def test_the_warm_start_of_an_earlier_run_leaves_no_trace(tmp_path):
     W = lr.DisturbanceSets.constant(plant, -0.02, 0.02)
     mpc = lr.RobustMPC(plant, W, [10, 1] * 2, 1, 30, backend="daqp")
     mpc.save(tmp_path)
-    for start in np.random.default_rng(0).uniform(-1, 1, (8, 4)) * [2, 0.5, 2, 0.5]:
+    for start in np.random.default_rng(0).normal([1.5, 0, -1.5, 0], 0.2, (8, 4)):
         mpc.reset()
         assert np.array_equal(mpc(start), load_controller(tmp_path)(start))
 

@@ -53,6 +53,8 @@ if TYPE_CHECKING:
     from learnrmpc.workflow.api import Design as Design
     from learnrmpc.workflow.api import Problem as Problem
     from learnrmpc.workflow.findings import Finding as Finding
+    from learnrmpc.workflow.run_check.verdict import RunCheck as RunCheck
+    from learnrmpc.workflow.run_check.verdict import check_run as check_run
 
 _MODULES = {
     "Plan": "control.plan",
@@ -98,6 +100,8 @@ _MODULES = {
     "Problem": "workflow.api",
     "Design": "workflow.api",
     "Finding": "workflow.findings",
+    "check_run": "workflow.run_check.verdict",
+    "RunCheck": "workflow.run_check.verdict",
 }
 __all__ = sorted(_MODULES)
 

@@ -1,0 +1,1 @@
+"""Judging a recorded run against a saved design, as `learnrmpc check` does."""

@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +10,7 @@ import pytest
 
 import learnrmpc as lr
 from learnrmpc.cli import main
+from learnrmpc.workflow.run_check import verdict
 
 STEP = 0.1
 NOISE = 1e-4
@@ -264,6 +266,29 @@ def test_a_fast_log_is_judged_in_every_row_but_not_for_its_timing():
     assert not result.breaches and list(lines(result.warnings)) == ["unjudged-timing"]
     table[31, 2] = 1.01
     assert lines(check(table).breaches) == {"state-limit": [(33, 33)]}
+
+
+@pytest.mark.parametrize("kind", ["exact", "encoder"])
+def test_an_ode_is_judged_by_its_one_step_sets(kind, monkeypatch):
+    """d follows the velocity within each step, and jumps between the edges of its band."""
+    held = save_design(**KINDS[kind])
+    A, B = np.array([[0, 1], [0, 0]]), np.array([0, 1])
+    sensor = {"C": held.C, "sensor_noise": held.sensor_noise, "input_rates": held.input_rates}
+    plant = lr.Plant.from_continuous(A, B, B, held.states, held.inputs, step=STEP, ode=True, **sensor)
+    lr.DisturbanceSets(plant, [1], [[-1, 1]], [0.45, -0.55], [0.55, -0.45]).save("design/W.json")
+    problem = replace(verdict.read_saved_problem(Path("design")), plant=plant)
+    monkeypatch.setattr(verdict, "read_saved_problem", lambda folder: problem)
+    fine = lr.Plant.from_continuous([[0, 1], [0, -0.5]], B, B, held.states, held.inputs, step=STEP / 2)
+    sides = np.repeat(np.random.default_rng(0).choice([-1, 1], 40), 3).reshape(60, 2)
+    for kick, codes in ((0, []), (0.3, ["outside-w"])):
+        x = np.zeros(2)
+        table = []
+        for k in range(60):
+            u = 0.6 * np.cos(k / 4)
+            table.append([k * STEP, *x[: plant.n_outputs], u])
+            for side in sides[k]:
+                x = fine.A @ x + fine.B @ [u + side * (HALF_WIDTH + kick * (k == 30))]
+        assert [found.code for found in check(np.array(table)).breaches] == codes
 
 
 @pytest.mark.parametrize("damage", ["no folder", "no W", "old", "cut", "no log", "one row", "no column"])

@@ -20,11 +20,11 @@ import numpy as np
 from learnrmpc._checks import Array
 from learnrmpc.learning.labels.prepared import Indices, InputJumps, PreparedLog
 from learnrmpc.learning.labels.steps import Steps
-from learnrmpc.learning.labels.weighted import _range_over_boxes
+from learnrmpc.learning.labels.weighted import range_over_boxes
 from learnrmpc.learning.labels.weights import estimate_window, label_window, parity_windows, window_lengths
 from learnrmpc.learning.labels.window import StateEntry, Window, rounding_allowance
 from learnrmpc.learning.tails import noise_tail
-from learnrmpc.plant import has_exact_states
+from learnrmpc.plant import Plant, has_exact_states
 from learnrmpc.sets.disturbance import DisturbanceSets
 from learnrmpc.workflow.kernels import range_of
 from learnrmpc.workflow.problem.model import ProblemData
@@ -33,6 +33,11 @@ from learnrmpc.workflow.run_check.rows import Rows, Span
 _PASSES = 2  # from x to d and back; a third narrows little
 _ESTIMATE_LENGTHS = (1, 2, 4, 8)  # in steps, beside the shortest that can do
 _MOST_WEIGHTS = 64  # of a window with no d in it, since larger ones take seconds to find
+
+
+def one_step_plant(problem: ProblemData, W: DisturbanceSets) -> Plant:
+    """The plant whose steps W bounds. An ODE has a derived one, with more noise and pulled-in limits."""
+    return W.plant if problem.plant.ode else problem.plant
 
 
 class Misfit(NamedTuple):
@@ -50,7 +55,7 @@ class Motion:
 
     def __init__(self, problem: ProblemData, W: DisturbanceSets, log: PreparedLog, rows: Rows) -> None:
         self._W = W
-        self._plant = plant = W.plant if problem.plant.ode else problem.plant
+        self._plant = plant = one_step_plant(problem, W)
         if problem.plant.ode:  # its W is for an input that is held over the whole step
             inputs = log.inputs.copy()
             inputs[log.jumps.steps] = np.nan
@@ -167,5 +172,5 @@ class Motion:
             low = np.maximum(low, [axis[0] for axis in table.axes])
             high = np.minimum(high, [axis[-1] for axis in table.axes])
             meets = steps.usable & (low <= high).all(axis=1)
-            bounds[:, meets, j] = _range_over_boxes(table, low[meets], high[meets])
+            bounds[:, meets, j] = range_over_boxes(table, low[meets], high[meets])
         return bounds

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from learnrmpc._checks import Array
-from learnrmpc.learning.labels.prepared import Indices, column_sizes, complete
+from learnrmpc.learning.labels.prepared import Indices, Mask, column_sizes, complete
 from learnrmpc.learning.labels.recording import as_periods, as_recordings, stamp_rounding, unwrapped
 from learnrmpc.learning.labels.window import ROUNDING
 from learnrmpc.plant import output_matrix
@@ -62,7 +62,9 @@ class Rows:
         self.numbers = recording.rows
 
         assert plant.step is not None
-        time = self.numbers * (logs.step or plant.step) if recording.time is None else recording.time
+        time = recording.time
+        if time is None:
+            time = self.numbers.astype(float) * (logs.step or plant.step)
         self._clock = time / plant.step  # in steps
         self._tolerance = logs.jitter + stamp_rounding(time, plant.step)
         self._has_time = recording.time is not None
@@ -102,7 +104,7 @@ class Rows:
         changes = (np.diff(values) / steps)[same_run]
         return Span(self.numbers[kept][1:][same_run], changes, changes, 2 * error)
 
-    def intervals(self) -> tuple[Indices, Array, Array]:
+    def intervals(self) -> tuple[Indices, Array, Mask]:
         """The rows that should be one step after the last, how many steps they are, and which are off time.
 
         There are none in a file that has no time, or that has several rows to a step and so its own clock.

@@ -22,7 +22,7 @@ from learnrmpc.workflow.findings import Finding, Place
 from learnrmpc.workflow.loop.usage import describe_row
 from learnrmpc.workflow.problem.model import ProblemData
 from learnrmpc.workflow.requirements import check_requirements
-from learnrmpc.workflow.run_check.motion import Misfit, Motion
+from learnrmpc.workflow.run_check.motion import Misfit, Motion, one_step_plant
 from learnrmpc.workflow.run_check.rows import Rows, Span
 from learnrmpc.workflow.saved import read_saved_problem
 from learnrmpc.workflow.sources import Sources, Stretch, read_log_file
@@ -88,7 +88,7 @@ def _load(folder: Path) -> tuple[ProblemData, DisturbanceSets]:
     if not (folder / "W.json").exists():
         raise InputError(f"{folder} has no W.json, so there is no W(x) to check. Its report.html says why.")
     W = load_disturbance_sets(folder / "W.json")
-    check_sets(problem.plant, W)
+    check_sets(one_step_plant(problem, W), W)
     return problem, W
 
 
@@ -136,10 +136,11 @@ class _Inspection:
         prepared = {}
         for number, file in enumerate(self._sources.files):
             whole_file = (Place(file.table.path),)
+            signals: dict[str, Any] = file.signals
             try:
                 with self._sources.blamed(number), warnings.catch_warnings(record=True) as caught:
                     warnings.simplefilter("always", AssumptionWarning)
-                    prepared[number] = prepare_log(problem.plant, **(file.signals | options))
+                    prepared[number] = prepare_log(problem.plant, **signals, **options)
             except LogError as error:
                 self._refusals.append(error)
                 self._warnings.append(Finding("unjudged-steps", f"W(x) was not checked. {error}", whole_file))

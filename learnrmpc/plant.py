@@ -12,7 +12,7 @@ from learnrmpc._checks import Array, Immutable, as_array, as_count, as_flag, as_
 from learnrmpc.errors import InputError
 from learnrmpc.geometry.polytope import Polytope
 from learnrmpc.limits import MAX_DELAY, check_limit
-from learnrmpc.riccati import STABLE, _unreached_rows, optimal_gain
+from learnrmpc.riccati import STABLE, optimal_gain, unreached_rows
 
 _MARGINAL = 1 - 1e-6  # a repeated eigenvalue is known to about the root of the rounding error
 
@@ -319,7 +319,7 @@ def has_exact_states(plant: Plant) -> bool:
 def has_stuck_mode(plant: Plant) -> bool:
     """Whether a mode that does not decay by itself is out of the inputs' reach or the outputs' sight."""
     for A, B in ((plant.A, plant.B), (plant.A.T, output_matrix(plant).T)):
-        rows = _unreached_rows(A, B)
+        rows = unreached_rows(A, B)
         if len(rows) and spectral_radius(rows @ A @ rows.T) > _MARGINAL:
             return True
     return False

@@ -50,7 +50,7 @@ def solve_riccati(A: Array, B: Array, Q: Array, R: Array) -> Array:
 
 
 def _why_no_gain(A: Array, B: Array, G: Array) -> str:
-    unreached = _unreached_rows(A, B)
+    unreached = unreached_rows(A, B)
     modes, vectors = np.linalg.eig((unreached @ A @ unreached.T).T)
     if np.abs(modes).max(initial=0) < 1 - _MARGINAL:
         return (
@@ -74,7 +74,7 @@ def _why_no_gain(A: Array, B: Array, G: Array) -> str:
     return f"The plant's (A, B) is not stabilisable: no input reaches {what}, which {fate}. {remedy}"
 
 
-def _unreached_rows(A: Array, B: Array) -> Array:
+def unreached_rows(A: Array, B: Array) -> Array:
     """Orthonormal rows that are zero on B, A B, A² B and so on."""
     rows = np.eye(len(A))
     lengths = np.linalg.norm(B, axis=0)

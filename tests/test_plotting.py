@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from adversary import example, learn, random_problem
 from matplotlib.figure import Figure
+from ode_rigs import OUTFLOWS, tanks
 
 import learnrmpc as lr
 from learnrmpc import plotting
@@ -25,6 +26,13 @@ def test_the_band_shows_the_table_the_truth_and_the_samples(ax):
     truth, samples = ax.lines
     assert truth.get_ydata() == pytest.approx(learned.r(truth.get_xdata()))
     assert np.array_equal(samples.get_xydata(), np.column_stack([learned.X, learned.y]))
+
+
+def test_an_ode_shows_its_band_and_the_bounds_over_one_step_as_d(ax):
+    W = lr.DisturbanceSets.from_terms(*tanks())  # whose one-step tables bound d − J x
+    plotting.plot_band(W, ax=ax)
+    band, one_step = (each.get_paths()[0].vertices[:, 1].max() for each in ax.collections)
+    assert band == pytest.approx(OUTFLOWS[0] * 20**0.5 + 0.1, abs=0.01) and band < one_step < band + 0.5
 
 
 def test_a_band_over_two_features_is_their_hull(ax):

@@ -134,7 +134,7 @@ def _table_variables(table: Term | DisturbanceSets, prefix: str) -> Variables:
 def _tightening_variables(Z: Sequence[Stage], plant: Plant) -> Variables:
     states = _tightened_bounds(Z, "states", plant.states)
     inputs = _tightened_bounds(Z, "inputs", plant.inputs)
-    if hasattr(Z[0], "limits"):
+    if hasattr(Z[0], "limits"):  # a PlanStage
         raise InputError("Z is a tube's Plan.tightening, which holds for that plan alone. Use `tighten`.")
     drift = getattr(Z[0], "drift", None)
     if drift is None:

@@ -13,7 +13,7 @@ from matplotlib.patches import Rectangle
 from learnrmpc._checks import Array, as_count
 from learnrmpc.control.trajectory import Trajectory
 from learnrmpc.errors import InputError
-from learnrmpc.plant import Plant, check_plant, output_matrix
+from learnrmpc.plant import Plant, check_plant, has_exact_states, output_matrix
 from learnrmpc.plotting._canvas import LIMIT_STYLE, Names, labels, new_axes, outline, plane, window
 
 _TUBE_FILL = "#ff7f0e40"
@@ -88,7 +88,7 @@ def _draw_state(ax: Axes, plant: Plant, run: Trajectory, time: Array, j: int) ->
     ax.plot(time, run.states[:, j], color="tab:blue", label="true state")
     if run.reference is not None and not np.isnan(run.reference[:, j]).all():
         ax.plot(time, run.reference[:, j], **_REFERENCE_STYLE, label="reference")
-    if plant.C is None and plant.sensor_noise is None:
+    if has_exact_states(plant):
         return
     calls = time[:-1]
     if (estimates := run.estimates) is not None:

@@ -19,6 +19,7 @@ from learnrmpc.errors import InfeasibleError, InputError
 from learnrmpc.plant import Plant, check_plant, output_matrix
 from learnrmpc.plotting._canvas import LIMIT_STYLE, Names, labels, new_axes, outline, plane, window
 from learnrmpc.sets.disturbance import DisturbanceSets, check_type
+from learnrmpc.sets.ode import linear_at_nodes
 from learnrmpc.sets.term import Term
 from learnrmpc.sets.tightening import Stage
 
@@ -38,6 +39,8 @@ def plot_band(
     ax: Axes | None = None,
 ) -> Axes:
     """The bounds on one unknown term along one feature. Over any other features, it shows their hull.
+
+    For an ODE, it shows the band on d at each instant, and around it the bounds over one step.
 
     Parameters
     ----------
@@ -68,8 +71,20 @@ def plot_band(
         raise InputError("truth can only be drawn for a term with one feature, along that feature.")
 
     ax = ax or new_axes()[0]
-    axis, lower, upper = _band_along(W, table, feature)
-    ax.fill_between(axis, lower, upper, facecolor="#1f77b450", edgecolor="tab:blue", lw=0.6, label="bounds")
+    axis = (
+        table.axes[table.features.index(feature)]
+        if feature in table.features
+        else W.axes[shared.index(feature)]
+    )
+    band = table if W.ode is None else W.ode.band[term]
+    ax.fill_between(
+        *_band_along(band, feature, axis), facecolor="#1f77b450", edgecolor="tab:blue", lw=0.6, label="bounds"
+    )
+    if W.ode is not None:
+        moved = linear_at_nodes(table, W.ode.slope[term] * W.ode.slope_in_model)
+        one_step = Term(table.features, table.axes, table.lower + moved, table.upper + moved)
+        style: dict[str, Any] = {"facecolor": "none", "edgecolor": _EDGE, "lw": 0.6, "linestyle": "--"}
+        ax.fill_between(*_band_along(one_step, feature, axis), label="over one step", **style)
     if truth is not None:
         points = np.linspace(axis[0], axis[-1], _TRUTH_POINTS)
         values = as_vector("truth(X)", truth(points[:, None]), len(points))
@@ -85,11 +100,13 @@ def plot_band(
     return ax
 
 
-def _band_along(W: DisturbanceSets, table: Term, feature: int) -> tuple[Array, Array, Array]:
-    """The nodes along a feature, and at each the hull of the term over its other features."""
+def _band_along(table: Term, feature: int, axis: Array) -> tuple[Array, Array, Array]:
+    """The nodes along a feature, and at each the hull of the term over its other features.
+
+    A term without that feature gets the ends of `axis`.
+    """
     if feature not in table.features:
-        ends = W.axes[W.features.index(feature)][[0, -1]]
-        return ends, np.full(2, table.lower.min()), np.full(2, table.upper.max())
+        return axis[[0, -1]], np.full(2, table.lower.min()), np.full(2, table.upper.max())
     along = table.features.index(feature)
     others = tuple(j for j in range(len(table.features)) if j != along)
     return table.axes[along], table.lower.min(axis=others), table.upper.max(axis=others)

@@ -33,6 +33,7 @@ from learnrmpc.sets.term import Term
 _SPANS = 16  # of a step; hull(s) is taken at the end of each
 _PIECES_PER_SPAN = (8, 64)  # least and most, for the integrals of e^(A_J s)
 _CELLS = (128, 48, 16)  # at least, along each axis of a table with one, two or three features
+_ENDLESS = 1e100  # growth in one step, beyond which products overflow
 _ROUNDING = 1e-12  # as a share of the largest number in a sum of up to a few thousand
 
 
@@ -137,6 +138,12 @@ def mean_slope(plant: Plant, terms: Sequence[Term]) -> Array:
     return slope
 
 
+def linear_at_nodes(term: Term, slope: Array) -> Array:
+    """slope·x at the nodes of a term's table. `slope` is one row of J."""
+    gradient = [slope[feature] if feature < len(slope) else 0.0 for feature in term.features]
+    return np.asarray(sum(map(np.multiply, gradient, np.ix_(*term.axes))))
+
+
 class _Response:
     """e^(A t) on equal pieces of a step, with what bounds it within each. `columns` are what drives ẋ."""
 
@@ -156,7 +163,7 @@ class _Response:
         # |e^(A t)| ≤ growth, entry by entry, for t within one piece.
         growing = np.abs(A) + np.diag(np.minimum(np.diag(A), 0))
         self.growth = held_forms(growing, np.eye(n), self.width)[0]
-        if not (np.isfinite(self.held).all() and np.isfinite(self.growth).all()):
+        if not (np.abs([*self.powers, self.growth]) < _ENDLESS).all():
             raise CertificationError("The plant grows beyond any bound within one step. Use a shorter step.")
 
     def derivative_bound(self, rows: Array, order: int) -> Array:
@@ -232,13 +239,8 @@ def _one_step_term(
     term: Term, slope: Array, in_table: Array, weights: Array, reaches: Sequence[Reach]
 ) -> tuple[Term, float]:
     """The table of `in_table`·x + ∫ λ r, and σ. `reaches` are those of a whole step."""
-
-    def at_nodes(row: Array) -> Array:
-        gradient = [row[feature] if feature < len(row) else 0.0 for feature in term.features]
-        return np.asarray(sum(map(np.multiply, gradient, np.ix_(*term.axes))))
-
-    linear = at_nodes(slope)
-    lower = upper = at_nodes(in_table)
+    linear = linear_at_nodes(term, slope)
+    lower = upper = linear_at_nodes(term, in_table)
     for span, weight in enumerate(weights.reshape(_SPANS, -1).sum(axis=1), start=1):
         so_far = [Reach(back * span / _SPANS, ahead * span / _SPANS) for back, ahead in reaches]
         floor = -swept_ceiling(linear - term.lower, term.axes, so_far)

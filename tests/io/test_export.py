@@ -7,6 +7,7 @@ from scipy.interpolate import RegularGridInterpolator
 from scipy.io import loadmat
 
 import learnrmpc as lr
+from learnrmpc.control.plan import limits_less
 
 box = lr.Polytope.box
 PLANT = lr.Plant(
@@ -20,6 +21,12 @@ def make_sets(features):
     axes = [np.array([-1, *np.sort(rng.uniform(-1, 1, 2 + j)), 1]) for j in features]
     lower, upper = rng.uniform(0, 0.1, (2, *map(len, axes), 2))
     return lr.DisturbanceSets(PLANT, features, axes, -lower, upper, delta=0.01, assumptions={"B": 2})
+
+
+def test_the_sets_of_one_plan_are_not_exported(tmp_path):
+    Z = limits_less(PLANT, np.zeros((2, 8)))
+    with pytest.raises(lr.InputError, match="for that plan alone"):
+        lr.export_sets(tmp_path / "sets.npz", make_sets([0]), Z)
 
 
 @pytest.mark.parametrize("suffix", ["mat", "npz"])

@@ -205,7 +205,7 @@ def test_a_hull_and_a_copy_keep_the_derivation():
         (mass(limits=(1, np.inf)), lr.InputError, r"rate of x\[0\].*Give x\[1\] a lower"),
         (mass(force=np.inf), lr.InputError, r"rate of x\[1\].*Give u\[0\] a lower"),
         (mass(step=4), lr.CertificationError, r"overshoot the limit x\[0\].*shorter step"),
-        (ode([[300]], [[1]], [[1]], [1], [1], 1), lr.CertificationError, "shorter step"),
+        (ode([[600]], [[1]], [[1]], [1], [1], 1), lr.CertificationError, "shorter step"),
     ],
 )
 def test_what_cannot_be_certified_is_refused_by_name(plant, error, message):

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from sklearn.utils.validation import validate_data
 
-from learnrmpc._checks import Array, as_array, as_number, as_vector
+from learnrmpc._checks import Array, as_array, as_number, as_vector, is_masked
 from learnrmpc.errors import InputError
 
 LARGEST = 1e50  # of a label or a bound, so that fourth powers do not overflow
@@ -23,7 +23,7 @@ class _WrongTypeError(InputError, TypeError):
 def as_samples(gp: Any, X: Any, *labels: Any, reset: bool) -> Any:
     """scikit-learn's validation, which also keeps track of column names, with flat X as one feature."""
     names = " and ".join("Xy"[: 1 + len(labels)])
-    if any(np.ma.is_masked(value) for value in (X, *labels)):
+    if any(is_masked(value) for value in (X, *labels)):
         raise InputError(f"{names} must have no masked values. Drop those samples.")
     try:
         if (reset or gp.n_features_in_ == 1) and np.asarray(X).ndim < 2 and not hasattr(X, "tocsr"):

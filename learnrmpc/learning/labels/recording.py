@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from learnrmpc._checks import Array, as_array, as_count, as_number
+from learnrmpc._checks import Array, as_array, as_count, as_number, masked_as_nan
 from learnrmpc.errors import AssumptionWarning, InputError
 from learnrmpc.learning.labels.prepared import Indices, LogError, Mask, complete
 from learnrmpc.plant import Plant
@@ -165,9 +165,7 @@ def _table(name: str, value: Any, columns: int) -> Array:
     try:
         if value is None or np.iscomplexobj(value):
             raise TypeError("it is None or complex")
-        if np.ma.isMA(value):
-            value = np.ma.filled(value.astype(float), np.nan)
-        table = np.array(value, dtype=float)
+        table = np.array(masked_as_nan(value), dtype=float)
     except (TypeError, ValueError, OverflowError) as error:
         raise InputError(f"{name} must hold real numbers in a regular shape ({error}).") from None
     as_array(name, table[np.isinf(table)])

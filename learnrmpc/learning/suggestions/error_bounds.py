@@ -13,7 +13,7 @@ from learnrmpc._checks import Array
 from learnrmpc.geometry.polytope import Polytope
 from learnrmpc.learning.suggestions.channels import Channel, LogView, Series
 from learnrmpc.learning.suggestions.model import changed_plant
-from learnrmpc.learning.suggestions.noise import UNIFORM_CREST, NoiseSplit, split_noise
+from learnrmpc.learning.suggestions.noise import UNIFORM_CREST, NoiseSplit, disturbances_beside, split_noise
 from learnrmpc.learning.suggestions.regression import three_digits
 from learnrmpc.plant import Plant
 
@@ -81,14 +81,18 @@ def _half_count(outputs: Array) -> Array:
     return np.array([each.min() / 2 if len(each) else 0.0 for each in steps])
 
 
+def _alternates(channel: Channel) -> bool:
+    """Whether the shortest windows' residuals look like differences of a sensor's errors."""
+    series = channel.shortest
+    return series.alternation > max(_ALTERNATES, _STANDARD_ERRORS / math.sqrt(len(series.starts)))
+
+
 def _shows_sensor_noise(view: LogView, split: NoiseSplit) -> bool:
     """Whether measured states are clearly noisy. In doubt, the scatter acts on the plant."""
     matters = split.sensors > _NEGLIGIBLE * _ranges(view.log.outputs)
     shortest_probe = 0
     for channel in view.channels:
-        series = channel.shortest
-        alternates = series.alternation > max(_ALTERNATES, _STANDARD_ERRORS / math.sqrt(len(series.starts)))
-        if alternates and split.sensor_shares[shortest_probe] @ matters > _SENSOR_SHOWS:
+        if _alternates(channel) and split.sensor_shares[shortest_probe] @ matters > _SENSOR_SHOWS:
             return True
         shortest_probe += len(channel.series)
     return bool(view.log.interpolation.any())
@@ -134,6 +138,13 @@ def propose_bounds(view: LogView, *, may_blame_sensors: bool, trust_edges: bool)
         with_sensors = _shows_sensor_noise(view, split)
         if not with_sensors:
             split = split_noise(probes, with_sensors=False)
+    if with_sensors and plant.sensor_noise is not None:
+        # What the split blames on a sensor beyond its stated bound is real motion, unless the mean squares
+        # refute that bound. Rare peaks never do.
+        stated = np.ptp(plant.sensor_noise.bounds(), axis=0) / 2
+        refuted = (split.sensor_sizes > stated) & any(map(_alternates, view.channels))
+        needed = disturbances_beside(probes, np.where(refuted, split.sensors, stated))
+        split = replace(split, disturbances=np.maximum(split.disturbances, needed))
     sensors = np.maximum.reduce([split.sensors, _half_count(log.outputs), log.interpolation])
 
     resolutions = np.array([channel.resolution for channel in view.channels])

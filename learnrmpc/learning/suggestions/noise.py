@@ -82,6 +82,7 @@ class NoiseSplit:
 
     sensors: Array
     disturbances: Array
+    sensor_sizes: Array  # the root mean square of each sensor's error
     sensor_shares: Array  # of each probe's mean square, with a column for each sensor
 
 
@@ -125,11 +126,26 @@ def split_noise(probes: Sequence[Probe], *, with_sensors: bool) -> NoiseSplit:
     """Share the residuals among the sources. Without sensors, the disturbances take them all."""
     n_sensors = probes[0].sensors.shape[1]
     sizes = _sizes(probes, with_sensors)
-    covered = np.array([probe.gains(1) * sizes / max(probe.largest, _TINY) for probe in probes])
+    bounds = _covering(probes, sizes, np.zeros(len(sizes)))
+    shares = np.array([probe.gains(2) * sizes**2 / probe.mean_square for probe in probes])
+    return NoiseSplit(bounds[:n_sensors], bounds[n_sensors:], sizes[:n_sensors], shares[:, :n_sensors])
+
+
+def disturbances_beside(probes: Sequence[Probe], sensors: Array) -> Array:
+    """The bounds on the disturbances that cover all that sensors with these bounds cannot."""
+    sizes = _sizes(probes, with_sensors=True)
+    sizes[: len(sensors)] = 0.0
+    return _covering(probes, sizes, np.pad(sensors, (0, len(sizes) - len(sensors))))[len(sensors) :]
+
+
+def _covering(probes: Sequence[Probe], sizes: Array, fixed: Array) -> Array:
+    """The smallest multiples of the sizes that cover every window, on top of the `fixed` bounds."""
+    shares = np.array([probe.gains(1) / max(probe.largest, _TINY) for probe in probes])
     # Each multiple costs the same, so a peak goes to the source that dominates its window.
     crests = linprog(
-        np.ones(len(sizes)), -np.minimum(covered, 1), -np.ones(len(probes)), bounds=(UNIFORM_CREST, None)
+        np.ones(len(sizes)),
+        -np.minimum(shares * sizes, 1),
+        np.minimum(shares @ fixed, 1) - 1,
+        bounds=(UNIFORM_CREST, None),
     ).x
-    bounds = crests * sizes
-    shares = np.array([probe.gains(2) * sizes**2 / probe.mean_square for probe in probes])
-    return NoiseSplit(bounds[:n_sensors], bounds[n_sensors:], shares[:, :n_sensors])
+    return crests * sizes

@@ -13,7 +13,13 @@ from learnrmpc._checks import Array
 from learnrmpc.geometry.polytope import Polytope
 from learnrmpc.learning.suggestions.channels import Channel, LogView, Series
 from learnrmpc.learning.suggestions.model import changed_plant
-from learnrmpc.learning.suggestions.noise import UNIFORM_CREST, NoiseSplit, disturbances_beside, split_noise
+from learnrmpc.learning.suggestions.noise import (
+    UNIFORM_CREST,
+    NoiseSplit,
+    disturbances_beside,
+    split_noise,
+    usual_sensor_errors,
+)
 from learnrmpc.learning.suggestions.regression import three_digits
 from learnrmpc.plant import Plant
 
@@ -139,10 +145,10 @@ def propose_bounds(view: LogView, *, may_blame_sensors: bool, trust_edges: bool)
         if not with_sensors:
             split = split_noise(probes, with_sensors=False)
     if with_sensors and plant.sensor_noise is not None:
-        # What the split blames on a sensor beyond its stated bound is real motion, unless the mean squares
-        # refute that bound. Rare peaks never do.
+        # What the split blames on a sensor beyond its stated bound is real motion, unless the usual scatter
+        # refutes that bound. Rare peaks never do.
         stated = np.ptp(plant.sensor_noise.bounds(), axis=0) / 2
-        refuted = (split.sensor_sizes > stated) & any(map(_alternates, view.channels))
+        refuted = (usual_sensor_errors(probes) > stated) & any(map(_alternates, view.channels))
         needed = disturbances_beside(probes, np.where(refuted, split.sensors, stated))
         split = replace(split, disturbances=np.maximum(split.disturbances, needed))
     sensors = np.maximum.reduce([split.sensors, _half_count(log.outputs), log.interpolation])

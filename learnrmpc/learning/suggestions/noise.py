@@ -15,7 +15,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import toeplitz
@@ -30,6 +30,7 @@ _PLAUSIBLE = 4.0  # χ² for each disturbance
 _LEAST_LEFT = 0.5  # of the errors' mean square, by a fit
 _HIDDEN = 2.0  # standard errors
 _HIDDEN_SPAN = 0.02  # of a term's range, or a sensor that hides everything would have W allow everything
+_USUAL = 0.9  # the share of the residuals that are no rare peak
 _TINY = 1e-150  # stands for a residual of exactly zero
 
 
@@ -82,7 +83,6 @@ class NoiseSplit:
 
     sensors: Array
     disturbances: Array
-    sensor_sizes: Array  # the root mean square of each sensor's error
     sensor_shares: Array  # of each probe's mean square, with a column for each sensor
 
 
@@ -128,7 +128,16 @@ def split_noise(probes: Sequence[Probe], *, with_sensors: bool) -> NoiseSplit:
     sizes = _sizes(probes, with_sensors)
     bounds = _covering(probes, sizes, np.zeros(len(sizes)))
     shares = np.array([probe.gains(2) * sizes**2 / probe.mean_square for probe in probes])
-    return NoiseSplit(bounds[:n_sensors], bounds[n_sensors:], sizes[:n_sensors], shares[:, :n_sensors])
+    return NoiseSplit(bounds[:n_sensors], bounds[n_sensors:], shares[:, :n_sensors])
+
+
+def usual_sensor_errors(probes: Sequence[Probe]) -> Array:
+    """The root mean square of each sensor's error, with the residuals' rare peaks cut off."""
+    clipped = []
+    for probe in probes:
+        usual = np.quantile(np.abs(probe.residuals), _USUAL)
+        clipped.append(replace(probe, residuals=probe.residuals.clip(-usual, usual)))
+    return _sizes(clipped, with_sensors=True)[: probes[0].sensors.shape[1]]
 
 
 def disturbances_beside(probes: Sequence[Probe], sensors: Array) -> Array:

@@ -1,13 +1,8 @@
 """Designs, feasible starts, cost and safety of each controller, over random ground truths of the example.
 
 python examples/benchmarks/controller_quality.py [ground truths]
-
-The release's TubeMPC meets the same ground truths, in a process of its own. Each controller draws its
-starts from its own feasible set, so the two tubes are also compared from the same starts.
 """
 
-import json
-import subprocess
 import sys
 import warnings
 from collections.abc import Callable
@@ -15,9 +10,7 @@ from typing import Any
 
 import numpy as np
 from joblib import Parallel, delayed
-from measure import print_table
 from nonlinear_mpc import NonlinearMPC, cost, spline
-from release import release_environment
 from scipy.ndimage import map_coordinates
 
 import learnrmpc as lr
@@ -26,9 +19,7 @@ from learnrmpc.experiments.mass_spring_damper import GRID, HORIZON, PLANT, Examp
 STEPS = 40
 COST_STARTS = 4
 EDGE_STARTS = 4
-SHARED_STARTS = 8
 BOUNDS = ("union", "martingale")
-TUBES_ONLY = "--tubes-only"
 CENTRES = np.linspace(-9.5, 9.5, 20)
 STARTS = np.array([(x1, x2) for x1 in CENTRES for x2 in CENTRES])
 
@@ -97,38 +88,13 @@ def assess(mpc: Any, example: Example, kernel: np.ndarray, rng: np.random.Genera
     }
 
 
-def shared_costs(mpc: Any, example: Example, seed: int) -> list[float]:
-    """The cost from starts that depend on the seed alone; NaN where there is no first input."""
-    costs = []
-    for x0 in np.random.default_rng(seed).choice(STARTS, SHARED_STARTS):
-        if can_start(mpc, x0):
-            run = lr.simulate(PLANT, mpc, example.d, x0, STEPS)
-            costs.append(cost(run.states, run.inputs, mpc.target, mpc.target_input))
-        else:
-            costs.append(np.nan)
-    return costs
-
-
-def shared_row(name: str, results: list[dict[str, Any]]) -> list[str]:
-    """One controller against its namesake in the release, where both have a design."""
-    pairs = [(result[name], result[f"Release 0.1's {name}"]) for result in results]
-    new, old = np.hstack([[one["shared"] for one in pair] for pair in pairs if all(pair)])
-    has_new = np.isfinite(new)
-    has_old = np.isfinite(old)
-    ratios = (new / old)[has_new & has_old]
-    counts = [len(ratios), np.sum(has_new & ~has_old), np.sum(has_old & ~has_new)]
-    return [name, *map(str, counts), *(f"{value:.3f}" for value in np.percentile(ratios, [50, 90]))]
-
-
-def one_truth(seed: int, tubes_only: bool) -> dict[str, dict[str, Any] | None]:
+def one_truth(seed: int) -> dict[str, dict[str, Any] | None]:
     warnings.filterwarnings("ignore", "The (controller has stalled|input chatters)")
     results: dict[str, dict[str, Any] | None] = {}
     kernel = viable(learn(seed).r)
+    options: dict[Any, dict[str, Any]] = {lr.TubeMPC: {}, lr.RobustMPC: {"grid": GRID, "backend": "daqp"}}
     for bound in BOUNDS:
         example = learn(seed, bound)
-        options: dict[Any, dict[str, Any]] = {lr.TubeMPC: {}}
-        if not tubes_only:
-            options[lr.RobustMPC] = {"grid": GRID, "backend": "daqp"}
         for kind, extra in options.items():
             name = f'{kind.__name__}, `"{bound}"`'
             rng = np.random.default_rng(seed)
@@ -137,10 +103,8 @@ def one_truth(seed: int, tubes_only: bool) -> dict[str, dict[str, Any] | None]:
             except lr.InfeasibleError:
                 results[name] = None
             else:
-                shared = shared_costs(mpc, example, seed) if kind is lr.TubeMPC else []
-                results[name] = assess(mpc, example, kernel, rng) | {"shared": shared}
-    if not tubes_only:
-        results["Nominal MPC on the GP mean"] = assess(nominal_mpc(example), example, kernel, rng)
+                results[name] = assess(mpc, example, kernel, rng)
+    results["Nominal MPC on the GP mean"] = assess(nominal_mpc(example), example, kernel, rng)
     return results
 
 
@@ -162,16 +126,8 @@ def demo_has_design(seed: int) -> bool:
     return True
 
 
-def all_truths(truths: int, tubes_only: bool) -> list[dict[str, Any]]:
-    return Parallel(n_jobs=-1)(delayed(one_truth)(seed, tubes_only) for seed in range(truths))
-
-
 def main(truths: int = 50) -> None:
-    results = all_truths(truths, tubes_only=False)
-    command = [sys.executable, __file__, TUBES_ONLY, str(truths)]
-    output = subprocess.run(command, env=release_environment(), stdout=subprocess.PIPE, check=True).stdout
-    for result, released in zip(results, json.loads(output), strict=True):
-        result |= {f"Release 0.1's {name}": value for name, value in released.items()}
+    results = Parallel(n_jobs=-1)(delayed(one_truth)(seed) for seed in range(truths))
     print("| Controller | Designs | Feasible starts | Cost, median | Cost, 90 % | Runs | Unsafe | No input |")
     print("|---" * 8 + "|")
     for name in results[0]:
@@ -184,14 +140,9 @@ def main(truths: int = 50) -> None:
             cells += [str(sum(result[key] for result in found)) for key in ("runs", "broken", "stuck")]
         print("| " + " | ".join(cells) + " |")
     print()
-    header = ["From the same starts", "Both start", "Only now", "Only 0.1", "Cost over 0.1's, median", "90 %"]
-    print_table(header, (shared_row(f'TubeMPC, `"{bound}"`', results) for bound in BOUNDS))
     designs = sum(Parallel(n_jobs=-1)(delayed(demo_has_design)(seed) for seed in range(10 * truths)))
     print(f"The demo's RobustMPC has a design for {designs} of {10 * truths} seeds.")
 
 
 if __name__ == "__main__":
-    if TUBES_ONLY in sys.argv:
-        print(json.dumps(all_truths(int(sys.argv[-1]), tubes_only=True)))
-    else:
-        main(*map(int, sys.argv[1:]))
+    main(*map(int, sys.argv[1:]))

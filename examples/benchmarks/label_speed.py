@@ -1,15 +1,13 @@
-"""The time to turn a long log into labels, beside the release's time for exact states.
+"""The time to turn a long log into labels.
 
 python examples/benchmarks/label_speed.py [rows]
 """
 
-import subprocess
 import sys
 import time
 
 import numpy as np
 from measure import duration, peak_memory, print_table
-from release import release_environment
 from scipy.signal import lfilter
 
 import learnrmpc as lr
@@ -59,8 +57,6 @@ def from_outputs(stamps, **keywords):
 
 
 def main(rows):
-    command = [sys.executable, __file__, str(rows), "--states-only"]
-    released = float(subprocess.check_output(command, env=release_environment()))
     uneven = np.cumsum(np.random.default_rng(1).uniform(0.05, 0.15, rows)) * STEP
     cases = {
         "`labels_from_log`, exact states": from_states(rows),
@@ -69,16 +65,10 @@ def main(rows):
     }
     table = []
     for name, case in cases.items():
-        seconds = least_time(case)
-        cost = [duration(seconds), f"{seconds / released:.2f}", f"{peak_memory(case):.0f} MB"]
+        cost = [duration(least_time(case)), f"{peak_memory(case):.0f} MB"]
         table.append([name, f"{len(case()):,}", *cost])
-    header = [f"{rows:,} rows", "Labels", "Time", "Over the release's `labels_from_log`", "Peak memory"]
-    print_table(header, table)
+    print_table([f"{rows:,} rows", "Labels", "Time", "Peak memory"], table)
 
 
 if __name__ == "__main__":
-    size = int(sys.argv[1]) if len(sys.argv) > 1 else 1_000_000
-    if "--states-only" in sys.argv:
-        print(least_time(from_states(size)))
-    else:
-        main(size)
+    main(int(sys.argv[1]) if len(sys.argv) > 1 else 1_000_000)

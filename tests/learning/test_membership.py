@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.gaussian_process.kernels import RBF, DotProduct, Matern
 
 import learnrmpc as lr
-from learnrmpc.learning.gp import settings_of
+from learnrmpc.learning.gp import fitted_band, settings_of
 from learnrmpc.learning.grids import grid_points
 from learnrmpc.learning.membership import search, side
 from learnrmpc.learning.membership.conflict import LabelConflictError
@@ -71,6 +71,31 @@ def test_a_long_log_loses_little_by_its_shortlist(monkeypatch):
     whole = membership(noise_bound=0.07).fit(X, y).predict_interval(GRID)
     assert encloses(shortlisted, f(GRID))
     assert_allclose(half_width(shortlisted), half_width(whole), rtol=0.04)
+
+
+def test_a_long_log_keeps_few_labels_in_its_basis_and_the_others_are_still_checked(monkeypatch):
+    monkeypatch.setattr(side, "FINE_CELLS", 8)
+    monkeypatch.setattr(side, "SAMPLE", 8)
+    f, X, y = samples(KERNEL, 3000, 0.05)
+    gp = membership(noise_bound=0.06).fit(X, y)
+    (fitted,) = fitted_band(gp)._sides.values()
+    assert len(fitted.constraints.rows) < 100 and encloses(gp.predict_interval(GRID), f(GRID))
+    # Some function fits the labels that are kept at first, though none fits all.
+    with pytest.warns(lr.AssumptionWarning, match="no function"):
+        gp = membership(noise_bound=0.048).fit(X, y)
+    with pytest.raises(LabelConflictError) as caught:
+        gp.predict_interval(GRID)
+    blamed = caught.value.labels
+    assert least_factor(X[blamed], y[blamed], 0.048, 2) > 1
+
+
+def test_progress_is_reported_after_every_search(monkeypatch):
+    monkeypatch.setitem(side.MAX_ANCHORS, 3, 27)
+    _, X, y = samples(RBF(1.0), 60, 0.01, features=3)
+    shares = []
+    gp = membership(RBF(1.0), noise_bound=0.012).fit(X, y)
+    lr.disturbance_sets(box_plant(3), gp, range(3), max_nodes=200, progress=shares.append)
+    assert shares == sorted(shares) and len(set(shares)) > 27 and np.diff([0, *shares, 1]).max() < 0.15
 
 
 def test_weighted_labels_are_within_a_tenth_too():

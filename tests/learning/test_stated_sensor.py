@@ -16,7 +16,7 @@ COUNT = 2e-4
 
 
 def proposal(stated, kick):
-    """For an encoder's log in which d is kicked for one step, and soon after kicked back."""
+    """For an encoder's log in which d is shaken once, which looks much like one wrong reading."""
     sensor = box([-stated], [stated])
     plant = lr.Plant.from_continuous(
         A, B, G, box([-9, -2], [9, 2]), box([-3], [3]), step=0.05, C=[[1, 0]], sensor_noise=sensor
@@ -24,7 +24,7 @@ def proposal(stated, kick):
     inputs = 2 * np.sin(np.arange(400) / 17)
     states = [np.zeros(2)]
     for k, u in enumerate(inputs):
-        d = -0.5 * np.tanh(states[-1][1]) + kick * {200: 1, 202: -1}.get(k, 0)
+        d = -0.5 * np.tanh(states[-1][1]) + kick * {200: 1, 201: -2, 202: 1}.get(k, 0)
         states.append(plant.A @ states[-1] + plant.B[:, 0] * u + plant.G[:, 0] * d)
     log = prepare_log(plant, np.round(np.array(states)[:, 0] / COUNT) * COUNT, inputs)
     view = observe(

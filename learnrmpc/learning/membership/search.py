@@ -135,7 +135,7 @@ class Search:
             _narrow(ends, self.targets.phi[index], float(self.targets.remainder[index]))
             proposals.append([end.best for end in ends])
             self.visited[index] = True
-            self.progress(np.count_nonzero(self.visited) / len(self.visited))
+            self.progress(float(self.visited.mean()))
             thetas += [end.theta for end in ends]
         for one_end in zip(*proposals, strict=True):
             self._certify(pending, one_end)

@@ -11,6 +11,7 @@ MAX_CELLS = 1_000_000  # in the state grid of `tighten`
 MAX_FACETS = 200_000  # of W(x) as a polytope
 MAX_DELAY = 50  # steps between returning an input and its effect
 MAX_HORIZON = 300
+MAX_EFFORT = 1_000  # certificates in one step
 MAX_QP_ENTRIES = 50_000_000  # horizon² · (constraints + states) · (inputs + unknown terms)
 MAX_STEPS = 1_000_000  # of one simulation
 MAX_INVARIANT_STEPS = 2_000  # of an invariant-set iteration

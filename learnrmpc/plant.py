@@ -64,6 +64,9 @@ class Plant(Immutable):
     sensor_noise: Polytope | None
     delay: int
     input_rates: Polytope | None
+    input_error: Polytope | None = None
+    E: Array | None = None
+    measured_disturbances: Polytope | None = None
     continuous: Continuous | None = None
 
     def __init__(
@@ -233,6 +236,11 @@ class Plant(Immutable):
     def n_terms(self) -> int:
         """The length of d: the number of unknown terms."""
         return self.G.shape[1]
+
+    @property
+    def n_measured(self) -> int:
+        """The length of v: the number of measured disturbances."""
+        return 0 if self.E is None else self.E.shape[1]
 
     @property
     def n_outputs(self) -> int:

@@ -243,6 +243,13 @@ def test_missing_values_are_a_warning():
     assert not result.breaches and lines(result.warnings) == {"unjudged-steps": [(41, 42), (81, 81)]}
 
 
+def test_a_row_with_no_time_is_a_warning():
+    table, _ = drive(save_design())
+    table[40, 0] = np.nan
+    result = check(table)
+    assert not result.breaches and lines(result.warnings) == {"unjudged-steps": [(42, 42)]}
+
+
 def test_nothing_joins_two_files_or_two_runs():
     plant = save_design()
     first, _ = drive(plant, rows=22)

@@ -41,6 +41,8 @@ class Rows:
         As `Sources` counts them.
     runs : ndarray
         A number that grows with each file and run, and wherever the time starts again.
+    untimed : ndarray
+        The numbers of the rows that have a signal but no time, and so cut a run.
     input_rounding, output_rounding : ndarray
         What writing each column down may have cost. A sensor's bound covers that for its readings.
     """
@@ -68,6 +70,8 @@ class Rows:
         self._clock = time / plant.step  # in steps
         self._tolerance = logs.jitter + stamp_rounding(time, plant.step)
         self._has_time = recording.time is not None
+        has_signal = ~np.isnan(np.hstack([self._outputs, self._inputs])).all(axis=1)
+        self.untimed = self.numbers[np.isnan(time) & has_signal]
         goes_on = recording.same_run[:-1] & (np.diff(time) >= 0)
         self.runs = np.append(0, np.cumsum(~goes_on))
 

@@ -241,6 +241,9 @@ class _Inspection:
     def _judge_timing(self) -> None:
         step = self._problem.plant.step or 1.0
         what = f"a step every {step:g}"
+        if untimed := self._sources.stretches(self._rows.untimed):
+            text = "Neither W(x) nor the timing was checked around rows that have no time"
+            self._warnings.append(self._finding("unjudged-steps", text, untimed))
         rows, intervals, off_time = self._rows.intervals()
         if not len(rows):
             self._table.append((what, "unknown", "the logs do not have the controller's clock"))

@@ -62,7 +62,7 @@ class Breaks:
     def parse(cls, breaks: Any, n_features: int) -> Breaks:
         """From the user's list of (column, position, half_width)."""
         given = _as_triples(breaks)
-        last_column = max((column for column, _, _ in given), default=0)
+        last_column = max((column for column, _, _ in given), default=-1)
         if last_column >= n_features:
             raise InputError(
                 f"breaks names column {last_column}, but X has only {n_features}. "

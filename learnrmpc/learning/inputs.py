@@ -55,7 +55,7 @@ def as_points(name: str, value: Any, n_features: int | None = None) -> Array:
 
 def with_a_column(X: Any) -> Any:
     """X, or a column of zeros in place of no columns: a term with no features is a function at one point."""
-    shape = getattr(X, "shape", ())
+    shape: tuple[int, ...] = getattr(X, "shape", ())
     return np.zeros((shape[0], 1)) if shape[1:] == (0,) else X
 
 

@@ -138,8 +138,8 @@ def _boxes_of_pieces(
     duration = piece_length(plant)
     paths = _path_boxes(A, duration, x, radii, push, spread)
     if -np.linalg.eigvals(A).real.min() * plant.step <= _REVERSIBLE:
-        ends = (np.roll(each, -1, axis=0) for each in (x, radii))
-        back = _path_boxes(-A, duration, *ends, -push[:, ::-1], spread[:, ::-1])
+        next_x, next_radii = (np.roll(each, -1, axis=0) for each in (x, radii))
+        back = _path_boxes(-A, duration, next_x, next_radii, -push[:, ::-1], spread[:, ::-1])
         paths = paths.cut(Boxes(back.low[:, ::-1], back.high[:, ::-1]))
     for feature in wanted:
         boxes[feature] = Boxes(*(end[..., states.index(feature)].copy() for end in paths))

@@ -10,7 +10,7 @@ import contextlib
 import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -19,9 +19,11 @@ from learnrmpc._checks import Array
 from learnrmpc.errors import InputError
 from learnrmpc.geometry.polytope import Polytope
 from learnrmpc.learning.breaks import Breaks
+from learnrmpc.learning.inputs import with_a_column
 from learnrmpc.learning.labels.estimates import estimate_feature
 from learnrmpc.learning.labels.prepared import PreparedLog
 from learnrmpc.learning.labels.steps import Steps
+from learnrmpc.learning.labels.weighted import range_over_boxes
 from learnrmpc.learning.labels.weights import label_window, noisy_lengths, shortest_length
 from learnrmpc.learning.labels.window import Window
 from learnrmpc.learning.suggestions.kernel import FEWEST_SAMPLES
@@ -29,6 +31,7 @@ from learnrmpc.learning.suggestions.model import WrittenModel, changed_plant
 from learnrmpc.learning.suggestions.noise import Probe
 from learnrmpc.learning.suggestions.regression import Indices, Smoother, WeightedSums, spread_out, tune
 from learnrmpc.plant import Plant
+from learnrmpc.sets.term import Term
 
 Estimates = dict[int, tuple[Array, Array]]  # by entry of (x, u): its value at each step, and its error
 
@@ -53,12 +56,16 @@ class TuningError(InputError):
 
 @dataclass(frozen=True)
 class TermSetup:
-    """What is known of a term before the tuning."""
+    """What is known of a term before the tuning. All that is fitted is for what `known` leaves.
+
+    A term with no features is fitted as a function at one point, whatever `zones` and `length_scale` say.
+    """
 
     features: tuple[int, ...]
     zones: Breaks
     smoothness: float
     length_scale: tuple[float, ...] | None = None
+    known: Term | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,6 +129,7 @@ class Channel:
     working_length: int  # the shortest that sensor noise does not dominate
     resolution: float  # residuals below this mean nothing
     fit: TermFit | None = None
+    known: Array | None = None  # for each start of a working window, what the known part adds to it
 
     @property
     def shortest(self) -> Series:
@@ -137,7 +145,7 @@ class Channel:
     def is_drowned(self) -> bool:
         """Whether sensor noise dominates even the longest windows, and blurs a fair share of the term."""
         is_longest = len(self.series) > 1 and self.working_length == max(self.series)
-        return is_longest and self.fit is not None and self.working.rms > _DROWNED * self.fit.span
+        return is_longest and self.fit is not None and self.working.rms > _DROWNED * self.fit.span > 0
 
     def probes(self) -> list[Probe]:
         """One for each length, the shortest first."""
@@ -193,7 +201,9 @@ def _working_length(series: dict[int, Series], resolution: float) -> int:
     return max(series)
 
 
-def _sums(window: Window, channel: int, steps: Steps, points: Array, sides: Indices) -> WeightedSums:
+def _sums(
+    window: Window, channel: int, steps: Steps, points: Array, sides: Indices, known: Array
+) -> WeightedSums:
     """The windows whose steps all lie on one side of the breaks. `sides` is −1 where a step lies on none."""
     starts, values = window.apply(steps)
     covered = starts[:, None] + np.arange(window.length)
@@ -202,15 +212,15 @@ def _sums(window: Window, channel: int, steps: Steps, points: Array, sides: Indi
     h = np.tile(window.terms[:, channel], len(covered))
     pointers = window.length * np.arange(len(covered) + 1)
     weights = csr_array((h, covered.ravel(), pointers), shape=(len(covered), len(points)))
-    return WeightedSums(points, weights, values[kept], starts[kept])
+    return WeightedSums(points, weights, values[kept] - weights @ known, starts[kept])
 
 
 def _fit(sums: WeightedSums, length: int, term: TermSetup, driven_state: Array) -> TermFit:
     # Windows that mostly overlap would count the same noise many times.
     stride = max(min(length // 2, len(sums) // _ENOUGH_WINDOWS), 1)
-    picks = stride * spread_out(sums.centres()[::stride], _FITTED_PER_FEATURE * len(term.features))
+    picks = stride * spread_out(sums.centres()[::stride], _FITTED_PER_FEATURE * sums.points.shape[1])
     fitted = sums.take(picks)
-    if not np.ptp(fitted.points, axis=0).all():
+    if term.features and not np.ptp(fitted.points, axis=0).all():
         raise TuningError("has a feature that never changes there")
     if not fitted.values.any():
         raise TuningError("is exactly zero there")
@@ -218,16 +228,31 @@ def _fit(sums: WeightedSums, length: int, term: TermSetup, driven_state: Array) 
     return TermFit(smoother, fitted, sums.weights[picks] @ driven_state)
 
 
+def _columns(estimates: Estimates, features: tuple[int, ...], rows: int) -> tuple[Array, Array]:
+    """The values and the radii of some features, side by side."""
+    both = np.reshape([estimates[feature] for feature in features], (len(features), 2, rows))
+    return both[:, 0].T.copy(), both[:, 1].T.copy()
+
+
 def _term_channel(
     channel: int, term: TermSetup, windows: dict[int, Window], steps: Steps, estimates: Estimates, driven: int
 ) -> Channel:
-    points, radii = (np.column_stack(each) for each in zip(*map(estimates.get, term.features), strict=True))
-    located = np.isfinite(radii).all(axis=1)
+    if not term.features:
+        term = replace(term, zones=Breaks.parse(None, 1), length_scale=(1.0,))
+    points, radii = map(with_a_column, _columns(estimates, term.features, len(steps.rows)))
+    known = np.zeros(len(points))
+    if term.known is not None:
+        where = _columns(estimates, term.known.features, len(points))[0]
+        known = np.mean(range_over_boxes(term.known, where, where), axis=0)  # NaN beyond its table
+    located = np.isfinite(radii).all(axis=1) & np.isfinite(known)
+    known[~located] = 0
     points[~located] = 0
     radii[~located] = 0
     sides = term.zones.side_of(points - radii)
     sides[~located | (sides != term.zones.side_of(points + radii))] = -1
-    found = {length: _sums(window, channel, steps, points, sides) for length, window in windows.items()}
+    found = {
+        length: _sums(window, channel, steps, points, sides, known) for length, window in windows.items()
+    }
     usable = {length: sums for length, sums in found.items() if len(sums) >= FEWEST_SAMPLES}
     if not usable:
         most = max(map(len, found.values()))
@@ -241,7 +266,8 @@ def _term_channel(
             each: Series(windows[each], sums.starts, sums.values - sums.weights @ fitted, sums)
             for each, sums in usable.items()
         }
-        return Channel(series, length, _TERM_RESOLUTION * fit.span, fit)
+        in_windows = np.correlate(known, windows[length].terms[:, channel])
+        return Channel(series, length, _TERM_RESOLUTION * (fit.span + np.ptp(known)), fit, in_windows)
 
     best = fitted_at(min(usable))
     for length in list(usable)[1:]:
@@ -321,6 +347,7 @@ def observe(
 
     driven = model.driven_states()
     features = {feature for term in terms for feature in term.features}
+    features |= {feature for term in terms if term.known for feature in term.known.features}
     estimates = _estimate_features(plant, windows, steps, features, set(driven))
     channels = []
     for j, term in enumerate(terms):

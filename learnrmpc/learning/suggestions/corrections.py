@@ -74,7 +74,7 @@ def _labels_by_start(channel: Channel, steps: Steps) -> Array:
     """The label of the working length that starts at each step, or NaN."""
     starts, values = channel.working.window.apply(steps)
     table = np.full(len(steps.outputs), np.nan)
-    table[starts] = values
+    table[starts] = values if channel.known is None else values - channel.known[starts]
     return table
 
 

@@ -13,6 +13,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from learnrmpc._checks import Array
+from learnrmpc.learning.inputs import with_a_column
 from learnrmpc.learning.kernels.margins import largest_change
 from learnrmpc.learning.labels.outputs import window_labels
 from learnrmpc.learning.suggestions.channels import LogView
@@ -46,10 +47,12 @@ def _label_errors(view: LogView, bounds: ErrorBounds, assumed: Sequence[TermAssu
     ]
     features = [term.features for term in view.terms]
     log = view.model.seen_by(view.log)
-    all_labels = window_labels(bounds.on(view.model.plant), log, features, np.array(ranges), check=False)
+    known = [term.known for term in view.terms]
+    plant = bounds.on(view.model.plant)
+    all_labels = window_labels(plant, log, features, np.array(ranges), known=known, check=False)
     errors = []
     for labels, kernel, each, unmodelled in zip(all_labels, kernels, assumed, bounds.unmodelled, strict=True):
-        radius = np.median(labels.radii, axis=0, keepdims=True)
+        radius = np.median(with_a_column(labels.radii), axis=0, keepdims=True)
         change = largest_change(kernel, each.kernel.rkhs_bound, radius, lipschitz=each.lipschitz)[0]
         errors.append(labels.errors.min() + unmodelled + change)
     return np.array(errors)

@@ -35,7 +35,7 @@ def propose_smoothness(fit: TermFit, term: TermSetup) -> float:
     No smooth function has a kink, as of a saturation, and a band for smooth ones cuts the corner. With
     several features, a rough kernel would need far more samples than logs have.
     """
-    if len(term.features) > 1:
+    if len(term.features) != 1:
         return term.smoothness
     costs = {smoothness: tune(fit.sums, term.zones, smoothness).cost for smoothness in _ROUGHER}
     best = min(costs, key=costs.__getitem__)
@@ -79,6 +79,8 @@ def least_norm(fit: TermFit, variance: float, error: float) -> float:
 
 def propose_range(fit: TermFit, lower: Array, upper: Array) -> tuple[float, float]:
     """A range for the term, over the limits and the samples. It is wide where there are no samples."""
+    if not len(lower):  # a term with no features is fitted at one point
+        lower = upper = np.zeros(1)
     count = round(_GRID_POINTS ** (1 / len(lower)))
     grid = np.stack(np.meshgrid(*np.linspace(lower, upper, count).T), axis=-1).reshape(-1, len(lower))
     points = np.vstack([grid[fit.smoother.basis.zones.side_of(grid) >= 0], fit.sums.points])

@@ -18,6 +18,7 @@ from learnrmpc.workflow.findings import Finding
 from learnrmpc.workflow.problem.model import CONTROLLERS, ProblemData
 from learnrmpc.workflow.problem.reading import parse_problem
 from learnrmpc.workflow.problem.tables import plain_text
+from learnrmpc.workflow.requirements import check_model
 from learnrmpc.workflow.suggest.filling import check_destination, filled_copy
 from learnrmpc.workflow.suggest.printing import as_toml
 from learnrmpc.workflow.suggest.proposal import FileProposal
@@ -79,7 +80,8 @@ class Problem:
 
     @property
     def plant(self) -> Plant:
-        """The sampled plant, with its limits and noises."""
+        """The sampled plant, with its limits and noises. It is an error if `suggest` has yet to fit it."""
+        check_model(self._data)
         return self._data.plant
 
     def suggest(self) -> Problem:

@@ -30,7 +30,7 @@ _GLITCH_ROWS = 20  # more bad rows than this point to the model, not to the logg
 
 @dataclass(frozen=True)
 class LogFile:
-    """One log. `signals` has the outputs and the inputs, and the time and the run if the file has them."""
+    """One log. `signals` has the keys of `Logs.columns`."""
 
     table: LogTable
     signals: dict[str, Array]
@@ -75,7 +75,8 @@ def _read_columns(problem: ProblemData, file: Path) -> LogTable:
     clock = Clock(time, run, step / unit if step and unit else 1.0)
     columns = [name for names in logs.columns.values() for name in names]
     table = hold(read_table(file, columns, **logs.reading), columns, logs.held, clock)
-    unheld = [name for name in logs.columns["inputs"] if name not in logs.held]
+    acting = [*logs.columns["inputs"], *logs.columns.get("measured", [])]
+    unheld = [name for name in acting if name not in logs.held]
     return replace(table, notes=table.notes + unheld_notes(table, columns, unheld, clock))
 
 
@@ -93,7 +94,19 @@ def read_log_file(problem: ProblemData, file: Path) -> LogFile:
                 raise InputError(f"{file}: the column {name!r} is empty. Check log.{signal}, and the logger.")
     if "time" in signals:
         signals["time"] = signals["time"] * logs.time_scale
-    return LogFile(table, signals, _excluded_rows(problem, table, file))
+    log = LogFile(table, signals, _excluded_rows(problem, table, file))
+    return _with_earlier_inputs(log, logs.input_shift) if logs.input_shift else log
+
+
+def _with_earlier_inputs(log: LogFile, shift: int) -> LogFile:
+    """Each input `shift` rows earlier, within its run. An excluded line takes its input along."""
+    runs = np.cumsum(log.run_starts)
+    targets = np.flatnonzero(runs[:-shift] == runs[shift:])
+    inputs = np.full_like(log.signals["inputs"], np.nan)
+    inputs[targets] = log.signals["inputs"][targets + shift]
+    excluded = log.excluded.copy()
+    excluded[targets] |= log.excluded[targets + shift]
+    return LogFile(log.table, log.signals | {"inputs": inputs}, excluded)
 
 
 class Sources:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from learnrmpc._checks import Array, as_array, as_count, as_vector
 from learnrmpc.limits import MAX_STEPS, check_limit
 from learnrmpc.plant import Plant, as_gain, as_weight
@@ -16,8 +18,21 @@ def _optional_vector(table: Table, key: str, size: int) -> Array | None:
     return table.numbers(key, as_vector, size) if key in table else None
 
 
-def read_controller(table: Table, plant: Plant, kind: str | None) -> ControllerSettings:
-    """`kind` replaces the type in the file."""
+def _forecast_error(table: Table, plant: Plant) -> Array | None:
+    if "forecast_error" not in table:
+        return None
+    if not plant.n_measured:
+        raise table.error("forecast_error", "needs plant.measured, the disturbances that are forecast.")
+    error = table.numbers("forecast_error", as_vector)
+    if len(error) not in (1, plant.n_measured) or (error < 0).any():
+        raise table.error(
+            "forecast_error", "must be one number from 0 up, or one for each of plant.measured."
+        )
+    return np.broadcast_to(error, plant.n_measured)
+
+
+def read_controller(table: Table, plant: Plant, kind: str | None, *, is_fitted: bool) -> ControllerSettings:
+    """`kind` replaces the type in the file. A gain is judged only once the plant `is_fitted`."""
     written = table.text("type", "tube", among=CONTROLLERS)
     Q = table.numbers("Q", as_array)
     R = table.numbers("R", as_array)
@@ -30,6 +45,8 @@ def read_controller(table: Table, plant: Plant, kind: str | None) -> ControllerS
         raise table.error("initial_input", "is outside limits.inputs.")
     offset_free = table.flag("offset_free", False)
     recover = table.flag("recover", False)
+    effort = table.numbers("effort", as_count, minimum=0) if "effort" in table else None
+    forecast_error = _forecast_error(table, plant)
     with table.blamed():
         grid = [as_count("Each entry of grid", cells) for cells in table.listed("grid", [])]
         return ControllerSettings(
@@ -37,13 +54,15 @@ def read_controller(table: Table, plant: Plant, kind: str | None) -> ControllerS
             Q=as_weight("Q", Q, plant.n_states, definite=False),
             R=as_weight("R", R, plant.n_inputs, definite=True),
             horizon=as_horizon(horizon),
-            gain=None if gain is None else as_gain(plant, gain),
+            gain=as_gain(plant, gain) if gain is not None and is_fitted else gain,
             target=target,
             grid=grid if "grid" in table else None,
             initial_states=initial_states,
             initial_input=initial_input,
             offset_free=offset_free,
             recover=recover,
+            effort=effort,
+            forecast_error=forecast_error,
         )
 
 
@@ -72,7 +91,7 @@ def read_simulation(
     """`feature_names` are those of (x, u)."""
     start = table.numbers("start", as_vector, plant.n_states)
     if not plant.states.contains(start):
-        raise table.error("start", "is outside limits.states.")
+        raise table.error("start", "is outside limits.states or limits.outputs.")
     if controller.initial_states is not None and not controller.initial_states.contains(start):
         raise table.error("start", "is outside controller.initial_states.")
     steps = table.numbers("steps", as_count)

@@ -8,6 +8,7 @@ from typing import Any
 from learnrmpc._checks import as_count, as_number
 from learnrmpc.io.files import as_path
 from learnrmpc.workflow.problem.model import Exclusion, Logs
+from learnrmpc.workflow.problem.plant_section import Names
 from learnrmpc.workflow.problem.tables import Table
 
 _JITTER = 0.02  # of a step
@@ -27,10 +28,13 @@ def _output_key(table: Table, whole_state: bool) -> str:
     return "states"
 
 
-def _columns(table: Table, outputs: list[str], inputs: list[str], whole_state: bool) -> dict[str, list[Any]]:
+def _columns(table: Table, names: Names, whole_state: bool) -> dict[str, list[Any]]:
+    if "measured" in table and not names.measured:
+        raise table.error("measured", "needs plant.measured, which names the measured disturbances.")
     wanted: list[tuple[str, str, list[Any]]] = [
-        ("outputs", _output_key(table, whole_state), outputs),
-        ("inputs", "inputs", inputs),
+        ("outputs", _output_key(table, whole_state), names.outputs),
+        ("inputs", "inputs", names.inputs),
+        ("measured", "measured", names.measured),
         ("time", "time", [False]),
         ("run", "run", [False]),
     ]
@@ -38,7 +42,7 @@ def _columns(table: Table, outputs: list[str], inputs: list[str], whole_state: b
     used: list[Any] = []
     for signal, key, default in wanted:
         given = table.listed(key, default)
-        if signal in ("time", "run") and len(given) == 1 and given[0] is False:
+        if not default or (signal in ("time", "run") and len(given) == 1 and given[0] is False):
             continue
         if len(given) != len(default) or any(type(column) not in (str, int) for column in given):
             raise table.error(key, f"must give {len(default)} column(s), by name or by position from 0.")
@@ -85,9 +89,9 @@ def _exclusion(item: Table, files: list[Path]) -> Exclusion:
     return Exclusion(files[0], first, last)
 
 
-def read_logs(table: Table, outputs: list[str], inputs: list[str], *, whole_state: bool) -> Logs:
+def read_logs(table: Table, names: Names, *, whole_state: bool) -> Logs:
     """`whole_state` says that the outputs are the states themselves."""
-    columns = _columns(table, outputs, inputs, whole_state)
+    columns = _columns(table, names, whole_state)
     resample = table.flag("resample", False)
     step = _own_step(table, "time" in columns, resample)
     tuning = table.numbers("tuning_fraction", as_number, minimum=0, default=0)
@@ -105,9 +109,10 @@ def read_logs(table: Table, outputs: list[str], inputs: list[str], *, whole_stat
         reading={key: table.text(key) for key in ("encoding", "decimal") if key in table},
         time_scale=table.numbers("time_scale", as_number, minimum=0, strict=True, default=1),
         step=step,
+        input_shift=table.numbers("input_shift", as_count, minimum=0, default=0),
         jitter=table.numbers("jitter", as_number, minimum=0, default=_JITTER),
         resample=resample,
-        unwrap=tuple(table.position("unwrap", name, outputs) for name in table.texts("unwrap", [])),
+        unwrap=tuple(table.position("unwrap", name, names.outputs) for name in table.texts("unwrap", [])),
         exclude=[_exclusion(item, [*files, *held_out_files]) for item in stretches],
         tuning_fraction=tuning,
         held_out_fraction=held_out,

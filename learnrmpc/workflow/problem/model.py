@@ -12,7 +12,8 @@ import numpy as np
 from learnrmpc._checks import Array
 from learnrmpc.geometry.polytope import Polytope
 from learnrmpc.plant import Plant
-from learnrmpc.sets.formula import Formula
+from learnrmpc.sets.formula import Formula, symbols
+from learnrmpc.sets.term import Term
 
 if TYPE_CHECKING:
     from learnrmpc.learning.bounds.base import ErrorBound
@@ -24,12 +25,23 @@ BAND_WORDS = ("lower", "middle", "upper")  # of W(x), in a simulated d
 
 
 @dataclass(frozen=True)
-class ContinuousModel:
-    """dx/dt = A x + B u + G d, as the file gives it. Resampling needs it at the log's own rate."""
+class Matrices:
+    """dx/dt or x⁺ = A x + B u + G d + E v, as the file gives it, with 0 for each name."""
 
     A: Array
     B: Array
     G: Array
+    E: Array  # with no columns if no disturbance is measured
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """A name in the matrices, for `suggest` to fit. Each matrix gains its value times the one here."""
+
+    name: str
+    A: Array
+    B: Array
+    E: Array
 
 
 @dataclass(frozen=True)
@@ -47,11 +59,12 @@ class Logs:
 
     files: list[Path]
     held_out_files: list[Path]
-    columns: dict[str, list[str | int]]  # "outputs" and "inputs", and "time" and "run" if the log has them
+    columns: dict[str, list[str | int]]  # "outputs", "inputs", and any of "measured", "time" and "run"
     held: list[str | int]  # the columns that are written only when they change
     reading: dict[str, str]  # options of `read_log`
     time_scale: float
     step: float | None  # between the rows of a log with no time column
+    input_shift: int  # the rows by which the inputs were logged late
     jitter: float
     resample: bool
     unwrap: tuple[int, ...]  # the outputs that are angles
@@ -62,7 +75,7 @@ class Logs:
 
 @dataclass(frozen=True)
 class Unknown:
-    """What is assumed about one column of G."""
+    """What is assumed about one column of G, less its `known` part."""
 
     name: str
     features: tuple[int, ...]  # entries of (x, u)
@@ -72,6 +85,7 @@ class Unknown:
     unmodelled: float
     prior: tuple[float, float] | None
     lipschitz: float | None
+    known: Formula | None = None
 
 
 @dataclass(frozen=True)
@@ -89,6 +103,8 @@ class ControllerSettings:
     initial_input: Array | None
     offset_free: bool
     recover: bool
+    effort: int | None = None
+    forecast_error: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -105,16 +121,25 @@ class Simulation:
 
 @dataclass(frozen=True)
 class ProblemData:
-    """A checked problem file. The assumptions that `suggest` proposes may still be missing."""
+    """A checked problem file. The assumptions that `suggest` proposes may still be missing.
+
+    So may the model. `plant` is then a stand-in whose one state is the output, which serves to read the
+    logs, and there are no terms, controller or simulation.
+    """
 
     path: Path
     text: str  # of the file, without its comments
     title: str
     plant: Plant
-    continuous: ContinuousModel | None
+    has_model: bool
+    written: Matrices
+    continuous: Matrices | None  # `written`, if that gives dx/dt
+    parameters: list[Parameter]
+    output_limits: Polytope | None  # on the readings. The plant's states are pulled in to keep them
     state_names: list[str]
     input_names: list[str]
     output_names: list[str]
+    measured_names: list[str]
     logs: Logs
     bound_name: str
     delta: float
@@ -138,6 +163,23 @@ class ProblemData:
     def limits_of(self, features: Sequence[int]) -> tuple[Array, Array]:
         """The corners of the box around the limits, along some entries of (x, u)."""
         return feature_limits(self.plant, features)
+
+    def variables(self, points: Array) -> dict[str, Array]:
+        """What a formula needs at some (x, u), which run along the last axis."""
+        columns = list(np.moveaxis(points, -1, 0))
+        indexed = symbols(self.plant.n_states, self.plant.n_inputs)
+        return dict(zip([*self.feature_names, *indexed], columns * 2, strict=True))
+
+    def known_at(self, term: Unknown, points: Array) -> Array:
+        """A term's known part at some rows of (x, u)."""
+        return np.zeros(points.shape[:-1]) + (term.known(self.variables(points)) if term.known else 0.0)
+
+    def known_tables(self) -> list[Term | None]:
+        """A table that holds each term's known part within the limits."""
+        return [
+            Term.from_formula(self.plant, term.known.text, names=self.feature_names) if term.known else None
+            for term in self.terms
+        ]
 
 
 def feature_limits(plant: Plant, features: Sequence[int]) -> tuple[Array, Array]:

@@ -19,21 +19,24 @@ from learnrmpc.workflow.problem.unknown_section import read_unknown
 VERSION = 1
 KEYS = {
     "": ("version", "title", "plant", "limits", "log", "learning", "unknown", "controller", "simulation"),
-    "plant": ("states", "inputs", "outputs", "continuous", "step", "A", "B", "G", "C", "delay"),
-    "limits": ("states", "inputs", "process_noise", "sensor_noise", "input_rates"),
+    "plant": ("states", "inputs", "outputs", "measured", "continuous", "ode", "step", *"ABGCE", "delay"),
+    "limits": (
+        *("states", "outputs", "inputs", "input_rates", "measured"),
+        *("process_noise", "sensor_noise", "input_error"),
+    ),
     "log": (
         *("files", "time", "time_scale", "step", "run", "jitter", "resample"),
-        *("states", "outputs", "inputs", "held", "unwrap", "exclude", "encoding", "decimal"),
-        *("tuning_fraction", "held_out_fraction", "held_out_files"),
+        *("states", "outputs", "inputs", "measured", "input_shift", "held", "unwrap", "exclude"),
+        *("encoding", "decimal", "tuning_fraction", "held_out_fraction", "held_out_files"),
     ),
     "learning": ("bound", "delta", "zero_mean"),
     "unknown": (
         *("name", "features", "breaks", "kernel", "length_scale", "variance", "rkhs_bound", "noise"),
-        *("ridge", "kernel_error", "noise_bound", "unmodelled", "prior", "lipschitz"),
+        *("ridge", "kernel_error", "noise_bound", "unmodelled", "prior", "lipschitz", "known"),
     ),
     "controller": (
         *("type", "Q", "R", "horizon", "gain", "target", "grid"),
-        *("initial_states", "initial_input", "offset_free", "recover"),
+        *("initial_states", "initial_input", "offset_free", "recover", "effort", "forecast_error"),
     ),
     "simulation": ("start", "target", "reference", "steps", "seed", "d"),
 }
@@ -53,7 +56,7 @@ def _top(contents: dict[str, Any], file: Path) -> Table:
     for name in KEYS:
         if name in top and name != "unknown":
             top.table(name, KEYS[name])
-    top.tables("unknown", KEYS["unknown"])
+    top.tables("unknown", KEYS["unknown"], [])
     return top
 
 
@@ -75,6 +78,20 @@ def _delta(learning: Table) -> float:
     return delta
 
 
+def _bound(learning: Table, plant: Plant, terms: list[Unknown]) -> str:
+    """Only "membership" takes labels that are sums over a step, less a table, or of no features."""
+    needs = {
+        "plant.ode": plant.ode,
+        "known": any(term.known for term in terms),
+        "features = []": any(not term.features for term in terms),
+    }
+    causes = [key for key, is_used in needs.items() if is_used]
+    bound = learning.text("bound", "membership" if causes else "mixture", among=BOUNDS)
+    if causes and bound != "membership":
+        raise learning.error("bound", f'must be "membership", since the file has {causes[0]}.')
+    return bound
+
+
 def parse_problem(text: str, file: Path, *, controller: str | None = None) -> ProblemData:
     """Check a file's `plain_text`. Paths start from the folder of `file`, which is not opened."""
     top = _top(parse_toml(file, text), file)
@@ -83,30 +100,32 @@ def parse_problem(text: str, file: Path, *, controller: str | None = None) -> Pr
     log = top.table("log", KEYS["log"])
     learning = top.table("learning", KEYS["learning"], {})
 
-    state_names, input_names, output_names = read_names(model)
-    feature_names = [*state_names, *input_names]
-    plant, continuous = read_plant(model, limits)
-    terms = _terms(top, plant, feature_names)
-    bound = learning.text("bound", "mixture", among=BOUNDS)
+    names = read_names(model)
+    feature_names = [*names.states, *names.inputs]
+    section = read_plant(model, limits, names)
+    plant = section.plant
+    terms = _terms(top, plant, feature_names) if section.has_model else []
+    bound = _bound(learning, plant, terms)
 
     settings = simulation = None
-    if "controller" in top:
-        settings = read_controller(top.table("controller", KEYS["controller"]), plant, controller)
+    if section.has_model and "controller" in top:
+        table = top.table("controller", KEYS["controller"])
+        settings = read_controller(table, plant, controller, is_fitted=not section.parameters)
         if "simulation" in top:
             table = top.table("simulation", KEYS["simulation"])
             simulation = read_simulation(table, plant, settings, feature_names)
-    elif controller or "simulation" in top:
+    elif section.has_model and (controller or "simulation" in top):
         raise top.error("controller", "is missing. A design or a simulation needs that table.")
     problem = ProblemData(
         path=file,
         text=text,
         title=top.text("title", "").strip() or file.stem,
-        plant=plant,
-        continuous=continuous,
-        state_names=state_names,
-        input_names=input_names,
-        output_names=output_names,
-        logs=read_logs(log, output_names, input_names, whole_state=plant.C is None),
+        **section._asdict(),
+        state_names=names.states,
+        input_names=names.inputs,
+        output_names=names.outputs,
+        measured_names=names.measured,
+        logs=read_logs(log, names, whole_state=plant.C is None),
         bound_name=bound,
         delta=_delta(learning),
         zero_mean=learning.flag("zero_mean", False),
@@ -117,6 +136,13 @@ def parse_problem(text: str, file: Path, *, controller: str | None = None) -> Pr
     if problem.delta == 0 and problem.bound.is_random(noise=0):
         raise learning.error("delta", f'must be above 0, since the bound "{bound}" can fail by chance.')
     return problem
+
+
+def parse_contents(contents: dict[str, Any], file: Path, *, controller: str | None = None) -> ProblemData:
+    """Check the tables of a file that need not exist."""
+    import tomlkit
+
+    return parse_problem(tomlkit.dumps(contents), file, controller=controller)
 
 
 def read_problem(path: PathLike, *, controller: str | None = None) -> ProblemData:

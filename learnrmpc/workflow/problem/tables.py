@@ -144,6 +144,10 @@ class Table:
             raise self.error(key, "is missing.")
         return self.contents.get(key, default)
 
+    def with_value(self, key: str, value: Any) -> Table:
+        """A table of the same name, with that key alone."""
+        return Table(self.path, self.name, {key: value}, [key], self._homes)
+
     def listed(self, key: str, default: Any = ...) -> list[Any]:
         """A list, where one item may stand without brackets."""
         value = self.value(key, default)

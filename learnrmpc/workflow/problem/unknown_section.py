@@ -9,6 +9,7 @@ import numpy as np
 from learnrmpc._checks import as_number, as_vector
 from learnrmpc.limits import MAX_FEATURES, check_limit
 from learnrmpc.plant import Plant
+from learnrmpc.sets.formula import Formula, parse_formula
 from learnrmpc.workflow.problem.model import KERNELS, Unknown, feature_limits
 from learnrmpc.workflow.problem.tables import Table
 
@@ -17,9 +18,10 @@ _NOT_NEGATIVE = ("noise", "kernel_error", "noise_bound")
 
 
 def _features(table: Table, plant: Plant, names: list[str]) -> tuple[int, ...]:
-    features = tuple(table.position("features", name, names) for name in table.texts("features"))
+    written = table.texts("features") if table.listed("features") else []
+    features = tuple(table.position("features", name, names) for name in written)
     if len(set(features)) < len(features):
-        raise table.error("features", "must name at least one, and none twice.")
+        raise table.error("features", "must name none twice.")
     with table.blamed():
         check_limit("The number of features", len(features), MAX_FEATURES, "Cover the rest with unmodelled.")
     for feature in features:
@@ -44,6 +46,8 @@ def _settings(table: Table, n_features: int) -> dict[str, Any]:
         if key in table
     }
     if "length_scale" in table:
+        if not n_features:
+            raise table.error("length_scale", "has no meaning with features = []. Remove it.")
         scales = table.numbers("length_scale", as_vector)
         if len(scales) not in (1, n_features) or (scales <= 0).any():
             raise table.error("length_scale", "must be one positive number, or one for each feature.")
@@ -60,6 +64,13 @@ def _prior(table: Table) -> tuple[float, float] | None:
     return lower, upper
 
 
+def _known(table: Table, plant: Plant, feature_names: list[str]) -> Formula | None:
+    if "known" not in table:
+        return None
+    with table.blamed("known"):
+        return parse_formula(str(table.value("known")), feature_names, plant.n_states, plant.n_inputs)
+
+
 def read_unknown(table: Table, default_name: str, plant: Plant, feature_names: list[str]) -> Unknown:
     """`feature_names` are those of (x, u)."""
     features = _features(table, plant, feature_names)
@@ -74,4 +85,5 @@ def read_unknown(table: Table, default_name: str, plant: Plant, feature_names: l
         unmodelled=table.numbers("unmodelled", as_number, minimum=0, default=0),
         prior=_prior(table),
         lipschitz=table.numbers("lipschitz", as_number, minimum=0) if "lipschitz" in table else None,
+        known=_known(table, plant, feature_names),
     )

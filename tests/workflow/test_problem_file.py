@@ -36,7 +36,7 @@ def test_the_manuals_shortest_file_reads_without_any_assumption():
     contents = tomllib.loads(re.search(r"```toml\n(.*?)```", PAGE, re.DOTALL)[1])
     problem = parse_problem(tomlkit.dumps(contents), Path("rig/p.toml"))
     assert (problem.bound_name, problem.terms[0].settings, has_exact_states(problem.plant)) == (
-        "mixture",
+        "membership",
         {},
         False,
     )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Collection
 from typing import Any, NamedTuple
 
@@ -18,15 +19,16 @@ _MARGINAL = 1 - 1e-6  # a repeated eigenvalue is known to about the root of the 
 
 
 class Continuous(NamedTuple):
-    """The matrices of ẋ = A x + B u + G d."""
+    """The matrices of ẋ = A x + B u + G d + E v."""
 
     A: Array
     B: Array
     G: Array
+    E: Array | None = None
 
 
 class Plant(Immutable):
-    """The model x⁺ = A x + B u + G d(x, u) + w and y = C x + n, with d unknown. It never changes.
+    """The model x⁺ = A x + B u + G d(x, u) + E v + w and y = C x + n, with d unknown. It never changes.
 
     Parameters
     ----------
@@ -46,11 +48,18 @@ class Plant(Immutable):
         An input acts this many steps after the controller returns it. B and d both see it late.
     input_rates : Polytope, optional
         A set around 0 that must hold the change u_k − u_k−1 of the returned input at every step.
+    input_error : Polytope, optional
+        A bounded set around 0 that holds the applied less the returned input, as for an actuator that
+        rounds. B and d see the applied input. `inputs` and `input_rates` bind the returned one.
+    E : array_like of shape (n, q), optional
+        How q measured disturbances v act, such as the outdoor temperature.
+    measured_disturbances : Polytope, optional
+        A bounded set that holds v at all times. It goes with `E`.
 
     Attributes
     ----------
     continuous : tuple or None
-        The (A, B, G) that `from_continuous` was given with `ode=True`.
+        The (A, B, G, E) that `from_continuous` was given with `ode=True`.
     """
 
     A: Array
@@ -67,6 +76,7 @@ class Plant(Immutable):
     input_error: Polytope | None = None
     E: Array | None = None
     measured_disturbances: Polytope | None = None
+    measured_rates: Polytope | None = None
     continuous: Continuous | None = None
 
     def __init__(
@@ -83,6 +93,9 @@ class Plant(Immutable):
         sensor_noise: Polytope | None = None,
         delay: int = 0,
         input_rates: Polytope | None = None,
+        input_error: Polytope | None = None,
+        E: ArrayLike | None = None,
+        measured_disturbances: Polytope | None = None,
     ) -> None:
         A, B, G = _matrices(A, B, G)
         n, m = B.shape
@@ -96,6 +109,11 @@ class Plant(Immutable):
             sensor_noise = _as_noise("sensor_noise", sensor_noise, n if C is None else len(C))
         if input_rates is not None:
             input_rates = _as_rates(input_rates, m)
+        if input_error is not None:
+            meaning = "the applied less the returned input. Put a fixed offset into d"
+            input_error = _as_deviation("input_error", input_error, m, meaning)
+        if E is not None or measured_disturbances is not None:
+            E, measured_disturbances = _as_measured(E, measured_disturbances, n)
         delay = as_count("delay", delay, minimum=0)
         check_limit("delay", delay, MAX_DELAY, "Use a longer step.")
         vars(self).update(
@@ -110,6 +128,9 @@ class Plant(Immutable):
             sensor_noise=sensor_noise,
             delay=delay,
             input_rates=input_rates,
+            input_error=input_error,
+            E=E,
+            measured_disturbances=measured_disturbances,
         )
 
     @classmethod
@@ -127,19 +148,27 @@ class Plant(Immutable):
         sensor_noise: Polytope | None = None,
         delay: int = 0,
         input_rates: Polytope | None = None,
+        input_error: Polytope | None = None,
+        E: ArrayLike | None = None,
+        measured_disturbances: Polytope | None = None,
         ode: bool = False,
+        measured_rates: Polytope | None = None,
     ) -> Plant:
-        """Sample ẋ = A x + B u + G d, with u held over each step.
+        """Sample ẋ = A x + B u + G d + E v, with u held over each step.
 
         With `ode=True`, d moves within a step, as it does on a real plant, and the controllers keep the
         limits between the samples too. ẋ may then also have a noise within `process_noise` / `step`.
+        The input's error and v move too. `measured_rates` is a set around 0 that holds v's change from a
+        sample to any time up to the next. Without that bound, v may jump anywhere in its set.
 
-        Without it, d is held as well. `process_noise` then bounds the error of one step, so it must
-        cover d's change within a step.
+        Without `ode`, d, v and the input's error are held as well. `process_noise` then bounds the error
+        of one step, so it must cover their change within a step.
         """
         A, B, G = _matrices(A, B, G)
         step = as_number("step", step, minimum=0, strict=True)
         transition, held = held_forms(A, np.hstack([B, G]), step)
+        if E is not None or measured_disturbances is not None:
+            E, measured_disturbances = _as_measured(E, measured_disturbances, len(A))
         plant = cls(
             transition,
             held[:, : B.shape[1]],
@@ -152,9 +181,14 @@ class Plant(Immutable):
             sensor_noise=sensor_noise,
             delay=delay,
             input_rates=input_rates,
+            input_error=input_error,
+            E=None if E is None else held_forms(A, E, step)[1],
+            measured_disturbances=measured_disturbances,
         )
         if as_flag("ode", ode):
-            vars(plant)["continuous"] = Continuous(frozen(A), frozen(B), frozen(G))
+            vars(plant)["continuous"] = Continuous(frozen(A), frozen(B), frozen(G), E)
+        if measured_rates is not None:
+            vars(plant)["measured_rates"] = _as_measured_rates(measured_rates, plant)
         return plant
 
     @classmethod
@@ -171,12 +205,16 @@ class Plant(Immutable):
         sensor_noise: Polytope | None = None,
         delay: int = 0,
         input_rates: Polytope | None = None,
+        input_error: Polytope | None = None,
+        E: ArrayLike | None = None,
+        measured_disturbances: Polytope | None = None,
         ode: bool = False,
+        measured_rates: Polytope | None = None,
     ) -> Plant:
         """Take A and B from a python-control or scipy state-space object.
 
-        `G` is in the same time domain as `system`. A continuous system needs `step`, and may
-        have `ode` as in `from_continuous`.
+        `G` and `E` are in the same time domain as `system`. A continuous system needs `step`, and may
+        have `ode` and `measured_rates` as in `from_continuous`.
         The system's own C is taken only with `C=True`; by default the whole state is measured.
         """
         if not all(hasattr(system, name) for name in ("A", "B", "dt")):
@@ -196,6 +234,9 @@ class Plant(Immutable):
             "sensor_noise": sensor_noise,
             "delay": delay,
             "input_rates": input_rates,
+            "input_error": input_error,
+            "E": E,
+            "measured_disturbances": measured_disturbances,
         }
         dt = system.dt
         # dt=None means continuous in scipy, but undecided in python-control.
@@ -204,12 +245,12 @@ class Plant(Immutable):
         if not dt:
             if step is None:
                 raise InputError("system is continuous, so pass the sampling time as step.")
-            return cls.from_continuous(
-                system.A, system.B, G, states, inputs, process_noise, step=step, ode=ode, **keywords
-            )
-        if as_flag("ode", ode):
+            keywords |= {"step": step, "ode": ode, "measured_rates": measured_rates}
+            return cls.from_continuous(system.A, system.B, G, states, inputs, process_noise, **keywords)
+        if as_flag("ode", ode) or measured_rates is not None:
             raise InputError(
-                "ode needs a continuous system. A discrete one says nothing between the samples."
+                f"{'ode' if ode else 'measured_rates'} needs a continuous system. A discrete one says "
+                "nothing between the samples."
             )
         if dt is not True:
             if step is not None and not np.isclose(as_number("step", step), dt, rtol=1e-9, atol=0):
@@ -261,13 +302,22 @@ def held_forms(A: Array, columns: Array, time: float) -> tuple[Array, Array]:
     return held[:, : len(A)], held[:, len(A) :]
 
 
+def sampled_arguments(plant: Plant) -> dict[str, Any]:
+    """The arguments of `Plant`, as its signature lists them, so that a new one cannot be lost."""
+    return {name: getattr(plant, name) for name in inspect.signature(Plant).parameters}
+
+
+def arguments_of(plant: Plant) -> dict[str, Any]:
+    """What builds this plant again: with `Plant`, or for an ODE with `from_continuous` and `ode=True`."""
+    if plant.continuous is None:
+        return sampled_arguments(plant)
+    return sampled_arguments(plant) | plant.continuous._asdict() | {"measured_rates": plant.measured_rates}
+
+
 def with_changes(plant: Plant, **changes: Any) -> Plant:
-    """A plant with some other arguments. For an ODE, A, B and G are the continuous ones."""
-    names = ("states", "inputs", "process_noise", "step", "C", "sensor_noise", "delay", "input_rates")
-    arguments = {name: getattr(plant, name) for name in names}
-    if plant.continuous is not None:
-        return Plant.from_continuous(**(arguments | plant.continuous._asdict() | changes), ode=True)
-    return Plant(**(arguments | {name: getattr(plant, name) for name in "ABG"} | changes))
+    """A plant with some other arguments. For an ODE, A, B, G and E are the continuous ones."""
+    arguments = arguments_of(plant) | changes
+    return Plant.from_continuous(**arguments, ode=True) if plant.ode else Plant(**arguments)
 
 
 def _matrices(A: ArrayLike, B: ArrayLike, G: ArrayLike) -> tuple[Array, Array, Array]:
@@ -314,6 +364,39 @@ def _as_rates(region: Polytope, m: int) -> Polytope:
     return region
 
 
+def _as_deviation(name: str, region: Polytope, dim: int, meaning: str) -> Polytope:
+    region = _as_noise(name, region, dim)
+    if (region.b < 0).any():
+        raise InputError(f"{name} must contain 0, since it holds {meaning}.")
+    return region
+
+
+def _as_measured(E: ArrayLike | None, region: Polytope | None, n: int) -> tuple[Array, Polytope]:
+    if E is None or region is None:
+        raise InputError(
+            "E and measured_disturbances go together: E says how the measured disturbances v act, and "
+            "measured_disturbances is a Polytope that holds v at all times."
+        )
+    matrix = as_matrix("E", E, rows=n)
+    if not matrix.size:
+        raise InputError("E must have one column for each measured disturbance. Leave it out for none.")
+    return frozen(matrix), _as_noise("measured_disturbances", region, matrix.shape[1])
+
+
+def _as_measured_rates(region: Polytope, plant: Plant) -> Polytope:
+    if not (plant.ode and plant.n_measured):
+        raise InputError(
+            "measured_rates bounds how far v moves within a step, so it needs E and ode=True. "
+            "Without ode, v counts as held over each step."
+        )
+    return _as_deviation("measured_rates", region, plant.n_measured, "v's change since the last sample")
+
+
+def box_around(region: Polytope | None, dim: int) -> tuple[Array, Array]:
+    """The bounds of one of a plant's optional sets, which are 0 if it has none."""
+    return (np.zeros(dim), np.zeros(dim)) if region is None else region.bounds()
+
+
 def output_matrix(plant: Plant) -> Array:
     """C, which is the identity if the whole state is measured."""
     return np.eye(plant.n_states) if plant.C is None else plant.C
@@ -334,12 +417,14 @@ def has_stuck_mode(plant: Plant) -> bool:
 
 
 def refuse_keywords(plant: Plant, user: str, remedy: str, *, allowed: Collection[str] = ()) -> None:
-    """Refuse by name the C, sensor_noise, delay, input_rates or ode that `user` cannot honour."""
+    """Refuse by name the keywords of a plant that `user` cannot honour."""
     is_set = {
         "C": plant.C is not None,
         "sensor_noise": plant.sensor_noise is not None,
         "delay": plant.delay > 0,
         "input_rates": plant.input_rates is not None,
+        "input_error": plant.input_error is not None,
+        "E": plant.E is not None,
         "ode": plant.ode,
     }
     refused = [name for name in is_set if is_set[name] and name not in allowed]

@@ -105,7 +105,7 @@ def band_at(terms, points):
 
 def true_steps(plant, band, rng, count=3000, parts=100):
     """(paths, inputs) of steps that stay in X. Most start at limits, and each signal switches up to twice."""
-    A, B, G = plant.continuous
+    A, B, G, _ = plant.continuous
     n, p = G.shape
     lower, upper = np.clip(np.hstack([plant.states.bounds(), plant.inputs.bounds()]), -100, 100)
     shares = rng.random((count, len(lower)))

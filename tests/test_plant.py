@@ -6,6 +6,7 @@ from scipy import signal
 import learnrmpc as lr
 from learnrmpc.experiments.mass_spring_damper import PLANT
 from learnrmpc.plant import with_changes
+from learnrmpc.sets.disturbance import check_sets
 
 X, U = PLANT.states, PLANT.inputs
 MASS, DAMPING, GAIN = 95.1089, 203.5034, 35.15065  # the published model of the EMPS axis
@@ -105,7 +106,81 @@ def test_an_ode_keeps_its_continuous_matrices():
     held = lr.Plant.from_continuous([[-2]], [[3]], [[1]], limits, limits, step=0.1)
     plant = lr.Plant.from_continuous([[-2]], [[3]], [[1]], limits, limits, step=0.1, ode=True)
     assert plant.ode and not held.ode
-    assert [matrix.item() for matrix in plant.continuous] == [-2, 3, 1]
+    assert [matrix.item() for matrix in plant.continuous[:3]] == [-2, 3, 1]
     assert plant.A == held.A == pytest.approx(np.exp(-0.2))
     slower = with_changes(plant, step=0.2)
     assert slower.ode and pytest.approx(np.exp(-0.4)) == slower.A
+
+
+UNIT = lr.Polytope.box([-1], [1])
+WEATHER = {"E": [[0.4]], "measured_disturbances": lr.Polytope.box([0], [10])}
+
+
+def lag(**keywords):
+    return lr.Plant.from_continuous([[-2]], [[3]], [[1]], UNIT, UNIT, step=0.1, **keywords)
+
+
+def test_e_is_sampled_like_b_and_survives_changes():
+    keywords = WEATHER | {"input_error": 0.1 * UNIT}
+    system = signal.StateSpace([[-2]], [[3]], [[1]], [[0]])
+    for plant in (
+        lag(**keywords),
+        lag(**keywords, ode=True, measured_rates=UNIT),
+        lr.Plant.from_system(system, [[1]], UNIT, UNIT, step=0.1, **keywords),
+    ):
+        changed = with_changes(plant, delay=1)
+        assert changed.n_measured == 1 and changed.E.item() == pytest.approx(0.2 * (1 - np.exp(-0.2)))
+        assert changed.input_error is plant.input_error and changed.measured_rates is plant.measured_rates
+
+
+@pytest.mark.parametrize(
+    ("keywords", "message"),
+    [
+        ({"E": [[1]]}, "go together"),
+        ({"measured_disturbances": UNIT}, "go together"),
+        (WEATHER | {"E": [[1, 2]]}, "measured_disturbances must be a Polytope in 2"),
+        (WEATHER | {"E": [[1], [2]]}, "E must"),
+        (WEATHER | {"measured_disturbances": lr.Polytope.box([0], [np.inf])}, "must be bounded"),
+        (WEATHER | {"measured_rates": UNIT}, "needs E and ode=True"),
+        (
+            WEATHER | {"measured_rates": lr.Polytope.box([1], [2]), "ode": True},
+            "measured_rates must contain 0",
+        ),
+        ({"input_error": 0.1}, "input_error must be a Polytope"),
+        ({"input_error": lr.Polytope.box([1], [2])}, "input_error must contain 0"),
+    ],
+)
+def test_bad_disturbances_and_input_errors_are_refused(keywords, message):
+    with pytest.raises(lr.InputError, match=message):
+        lag(**keywords)
+
+
+@pytest.mark.parametrize(("keywords", "name"), [(WEATHER, "E"), ({"input_error": UNIT}, "input_error")])
+@pytest.mark.parametrize("ode", [False, True])
+def test_the_robust_controller_refuses_them_by_name(keywords, name, ode):
+    plant = lag(**keywords, ode=ode)
+    W = lr.DisturbanceSets.constant(plant, 0, 0)
+    with pytest.raises(lr.InputError, match=f"with {name}\\."):
+        lr.RobustMPC(plant, W, 1, 1, 3)
+    with pytest.raises(lr.InputError, match=f"with {name}\\."):
+        lr.tighten(plant, W, [[0]], 3)
+
+
+def test_w_must_cover_the_input_that_is_really_applied():
+    W = lr.DisturbanceSets.from_terms(lag(), [lr.Term([1], [[-1, 1]], [0, 0], [0, 0])])
+    plant = lag(input_error=0.5 * UNIT)
+    with pytest.raises(lr.InputError, match=r"with input_error, reach \[-1.5, 1.5\]"):
+        check_sets(plant, W)
+    assert lr.Term.from_formula(plant, "u[0]**2").axes[0][[0, -1]].tolist() == [-1.5, 1.5]
+
+
+def test_w_for_another_e_gets_a_warning():
+    with pytest.warns(lr.AssumptionWarning, match="another E"):
+        check_sets(lag(), lr.DisturbanceSets.constant(lag(**WEATHER), 0, 0))
+
+
+@pytest.mark.parametrize("controller", [lr.TubeMPC, lr.RobustMPC])
+def test_a_load_given_as_a_fixed_input_points_to_e(controller):
+    plant = lr.Plant(0.9, [[1, 1]], 1, UNIT, lr.Polytope.box([-1, 0.2], [1, 0.2]))
+    with pytest.raises(lr.InfeasibleError, match=r"u\[1\] are both 0.2.*from B to E"):
+        controller(plant, lr.DisturbanceSets.constant(plant, -0.01, 0.01), 1, 1, 3)

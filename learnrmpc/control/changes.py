@@ -52,10 +52,10 @@ def warn_of_other_plant(own: Plant, other: Plant) -> None:
         _row_not_kept(own.input_rates, other.input_rates, "Δu"),
     ]
     ignored = [f"the limit {limit}" for limit in limits if limit]
-    if other.sensor_noise is not None and (
-        own.sensor_noise is None or _row_not_kept(other.sensor_noise, own.sensor_noise, "n")
-    ):
-        ignored.append("a wider sensor_noise")
+    for name in ("sensor_noise", "input_error", "measured_disturbances"):
+        ours, theirs = getattr(own, name), getattr(other, name)
+        if theirs is not None and (ours is None or _row_not_kept(theirs, ours, name)):
+            ignored.append(f"a wider {name}")
     if other.delay > own.delay:
         ignored.append(f"a delay of {other.delay}")
     if ignored:

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from scipy.linalg import solve_discrete_lyapunov
 
 from learnrmpc._checks import Array, frozen
-from learnrmpc.errors import InputError
+from learnrmpc.errors import InfeasibleError, InputError
 from learnrmpc.geometry.polytope import describe_row
 from learnrmpc.limits import MAX_QP_ENTRIES, check_limit, check_model_size
 from learnrmpc.plant import Plant, as_gain, as_weight, lqr
@@ -40,6 +40,7 @@ class Regulator:
         self.bounds = np.concatenate([X.b, U.b])
         if not len(self.bounds):
             raise InputError("The plant's states and inputs have no constraint at all. Use lqr instead.")
+        _refuse_fixed_inputs(plant)
         entries = self.N**2 * (len(self.bounds) + plant.n_states) * (plant.n_inputs + plant.n_terms)
         check_limit("The size of the QP for this horizon", entries, MAX_QP_ENTRIES, "Shorten the horizon.")
         self.Q = as_weight("Q", Q, plant.n_states, definite=False)
@@ -111,3 +112,13 @@ def root(weight: Array) -> Array:
     size[size == 0] = 1.0
     values, vectors = np.linalg.eigh(weight / np.outer(size, size))
     return np.sqrt(np.maximum(values, 0))[:, None] * vectors.T * size
+
+
+def _refuse_fixed_inputs(plant: Plant) -> None:
+    lower, upper = plant.inputs.bounds()
+    for j in np.flatnonzero(lower >= upper):
+        raise InfeasibleError(
+            f"The limits of u[{j}] are both {upper[j]:g}, so no controller can move it. If it is a known "
+            "load, make it a measured disturbance: move its column from B to E, and give its range as "
+            "measured_disturbances."
+        )

@@ -140,7 +140,7 @@ class _Integrator:
     def __init__(self, plant: Plant, truth: _Truth, substeps: int) -> None:
         assert plant.continuous is not None and plant.step is not None
         check_limit("substeps", substeps, MAX_STEPS, "Use fewer.")
-        A, self._B, G = plant.continuous
+        A, self._B, G, _ = plant.continuous
         n, p = G.shape
         width = plant.step / substeps
         self._step = plant.step

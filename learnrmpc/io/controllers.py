@@ -7,7 +7,6 @@ certificate rests on a number that a file claims.
 from __future__ import annotations
 
 import hashlib
-import inspect
 import json
 from pathlib import Path
 from typing import Any
@@ -25,7 +24,7 @@ from learnrmpc.io import document as sets_format
 from learnrmpc.io.document import Document
 from learnrmpc.io.files import PathLike, as_path
 from learnrmpc.io.json_files import check_version, read_json, reporting_damage, write_json
-from learnrmpc.plant import Plant
+from learnrmpc.plant import Plant, arguments_of
 
 FORMAT = "learnrmpc.controller"
 NEWEST_VERSION = 1
@@ -106,11 +105,7 @@ def _from_document(document: Document) -> Controller:
 
 
 def _write_plant(plant: Plant) -> Document:
-    """The arguments are listed by `Plant` itself, so that a new one cannot be lost here."""
-    arguments = {name: getattr(plant, name) for name in inspect.signature(Plant).parameters}
-    if plant.continuous is not None:
-        arguments |= plant.continuous._asdict()
-    return _write_values(arguments | {"ode": plant.ode})
+    return _write_values(arguments_of(plant) | {"ode": plant.ode})
 
 
 def _read_plant(saved: Document) -> Plant:

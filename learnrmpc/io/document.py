@@ -1,8 +1,9 @@
 """W(x) as JSON data, in format versions 1 to 3. The page "File formats" of the manual specifies them.
 
 Version 1 has one table for all terms. Version 2 adds `terms`, with each term's own table, and the
-plant's sensor, delay and input rates. Version 3 adds `ode`. The oldest version that loses nothing is
-written, so that older releases can open the file. They refuse a newer one, and never overlook what it adds.
+plant's sensor, delay and input rates. Version 3 adds `ode`, the input's error and the measured disturbances.
+The oldest version that loses nothing is written, so that older releases can open the file. They refuse a
+newer one, and never overlook what it adds.
 """
 
 from __future__ import annotations
@@ -27,8 +28,9 @@ FORMAT = "learnrmpc.disturbance_sets"
 NEWEST_VERSION = 3
 _TABLE_KEYS = ("features", "axes", "lower", "upper")
 _SETS_OF_VERSION_1 = ("states", "inputs", "process_noise")
-_NEW_SETS = ("sensor_noise", "input_rates")
-_NEW_PLANT_KEYS = ("C", "delay", *_NEW_SETS)
+_SETS_OF_VERSION_2 = ("sensor_noise", "input_rates")
+_SETS_OF_VERSION_3 = ("input_error", "measured_disturbances", "measured_rates")
+_PLANT_KEYS_SINCE = {2: ("C", "delay", *_SETS_OF_VERSION_2), 3: ("E", *_SETS_OF_VERSION_3)}
 _ODE_ARRAYS = ("slope", "weights", "pull_in")
 _AGREEMENT = 1e-9  # of two results from the same terms, as a share of the largest entry
 
@@ -36,7 +38,7 @@ _AGREEMENT = 1e-9  # of two results from the same terms, as a share of the large
 def to_document(W: DisturbanceSets) -> Document:
     """W in the oldest version that holds all of it."""
     version = 1 if _fits_version_1(W) else 2
-    if W.ode is not None:
+    if W.ode is not None or any(getattr(W.plant, name) is not None for name in _PLANT_KEYS_SINCE[3]):
         version = 3
     document = {
         "format": FORMAT,
@@ -47,8 +49,8 @@ def to_document(W: DisturbanceSets) -> Document:
     }
     if version >= 2:
         document["terms"] = [_write_table(term) for term in W.terms]
-    if W.ode is not None:
-        document["ode"] = _write_ode(W.ode)
+    if version >= 3:
+        document["ode"] = None if W.ode is None else _write_ode(W.ode)
     if W.has_shared_table:
         document |= _write_table(W)
     document["checksum"] = _checksum(document)
@@ -57,11 +59,10 @@ def to_document(W: DisturbanceSets) -> Document:
 
 def from_document(document: Document) -> DisturbanceSets:
     """The W of a document whose `version` is known. Damage raises KeyError, TypeError or ValueError."""
-    W = _read_version_1(document) if document["version"] == 1 else _read_version_2(document)
-    if document["version"] == 3:
+    _refuse_later_keys(document)
+    W = _read_version_1(document) if document["version"] == 1 else _read_terms(document)
+    if document["version"] >= 3 and document["ode"] is not None:
         W = with_tables(W, W.plant, W.terms, _read_ode(document["ode"]))
-    elif "ode" in document:
-        raise ValueError("""it has the key 'ode', which needs "version": 3""")
     if document["checksum"] not in (None, _checksum(document)):
         raise ValueError(
             'its numbers do not match its checksum; after a deliberate edit, set "checksum" to null'
@@ -71,6 +72,14 @@ def from_document(document: Document) -> DisturbanceSets:
     if document["checksum"] is None and W.ode is not None:
         _check_derivation(W, W.ode)
     return W
+
+
+def _refuse_later_keys(document: Document) -> None:
+    for version, beside_plant in ((2, "terms"), (3, "ode")):
+        misplaced = [key for key in _PLANT_KEYS_SINCE[version] if key in document["plant"]]
+        misplaced += [beside_plant] if beside_plant in document else []
+        if misplaced and document["version"] < version:
+            raise ValueError(f'it has the key {misplaced[0]!r}, which needs "version": {version}')
 
 
 def _fits_version_1(W: DisturbanceSets) -> bool:
@@ -86,22 +95,25 @@ def _fits_version_1(W: DisturbanceSets) -> bool:
 
 def _write_plant(plant: Plant, version: int) -> Document:
     written: Document = {"step": plant.step}
-    written |= {name: getattr(plant, name).tolist() for name in "ABG"}
+    matrices = plant.continuous or plant
+    written |= {name: getattr(matrices, name).tolist() for name in "ABG"}
     written |= {name: _write_set(getattr(plant, name)) for name in _SETS_OF_VERSION_1}
     if version >= 2:
         written["C"] = None if plant.C is None else plant.C.tolist()
         written["delay"] = plant.delay
-        written |= {name: _write_set(getattr(plant, name)) for name in _NEW_SETS}
+        written |= {name: _write_set(getattr(plant, name)) for name in _SETS_OF_VERSION_2}
+    if version >= 3:
+        written["E"] = None if matrices.E is None else matrices.E.tolist()
+        written |= {name: _write_set(getattr(plant, name)) for name in _SETS_OF_VERSION_3}
     return written
 
 
 def _write_ode(ode: Derivation) -> Document:
-    assert ode.plant.continuous is not None
-    matrices = {name: matrix.tolist() for name, matrix in ode.plant.continuous._asdict().items()}
     return {
-        "plant": _write_plant(ode.plant, 3) | matrices,
+        "plant": _write_plant(ode.plant, 3),
         "band": [_write_table(term) for term in ode.band],
         **{name: getattr(ode, name).tolist() for name in _ODE_ARRAYS},
+        "state_pull_in": [None if math.isinf(each) else each for each in ode.state_pull_in.tolist()],
     }
 
 
@@ -119,10 +131,6 @@ def _write_table(table: Term | DisturbanceSets) -> Document:
 
 
 def _read_version_1(document: Document) -> DisturbanceSets:
-    misplaced = [key for key in _NEW_PLANT_KEYS if key in document["plant"]]
-    misplaced += ["terms"] if "terms" in document else []
-    if misplaced:
-        raise ValueError(f'it has the key {misplaced[0]!r}, which needs "version": 2')
     return DisturbanceSets(
         _read_plant(document["plant"]),
         *_read_table(document),
@@ -131,8 +139,11 @@ def _read_version_1(document: Document) -> DisturbanceSets:
     )
 
 
-def _read_version_2(document: Document) -> DisturbanceSets:
-    plant = _read_plant(document["plant"], **_read_new_keys(document["plant"]))
+def _read_terms(document: Document) -> DisturbanceSets:
+    keywords = _read_later_keys(document["plant"], document["version"])
+    if keywords.pop("measured_rates", None) is not None:
+        raise ValueError('"measured_rates" belongs to the plant under "ode"')
+    plant = _read_plant(document["plant"], **keywords)
     terms = [Term(*_read_table(table)) for table in document["terms"]]
     options = {"assumptions": document["assumptions"]}
     if _has_shared_table(document):
@@ -142,20 +153,26 @@ def _read_version_2(document: Document) -> DisturbanceSets:
 
 
 def _read_ode(saved: Document) -> Derivation:
-    plant = _read_plant(saved["plant"], Plant.from_continuous, ode=True, **_read_new_keys(saved["plant"]))
+    plant = _read_plant(
+        saved["plant"], Plant.from_continuous, ode=True, **_read_later_keys(saved["plant"], 3)
+    )
+    state_pull_in = [math.inf if each is None else each for each in saved["state_pull_in"]]
     return Derivation(
         plant,
         tuple(Term(*_read_table(table)) for table in saved["band"]),
         frozen(as_matrix("slope", saved["slope"], plant.n_terms, plant.n_states)),
         frozen(as_matrix("weights", saved["weights"], plant.n_terms)),
         frozen(as_vector("pull_in", saved["pull_in"], len(plant.states.b))),
+        frozen(as_vector("state_pull_in", state_pull_in, plant.n_states, infinite=True)),
     )
 
 
-def _read_new_keys(plant: Document) -> Document:
-    return {"C": plant["C"], "delay": _whole(plant["delay"])} | {
-        name: _read_set(plant, name) for name in _NEW_SETS
-    }
+def _read_later_keys(plant: Document, version: int) -> Document:
+    keywords = {"C": plant["C"], "delay": _whole(plant["delay"])}
+    keywords |= {name: _read_set(plant, name) for name in _SETS_OF_VERSION_2}
+    if version >= 3:
+        keywords |= {"E": plant["E"]} | {name: _read_set(plant, name) for name in _SETS_OF_VERSION_3}
+    return keywords
 
 
 def _read_plant(saved: Document, build: Callable[..., Plant] = Plant, **keywords: Any) -> Plant:
@@ -199,18 +216,19 @@ def _check_shared_table(document: Document, W: DisturbanceSets) -> None:
 
 def _check_derivation(W: DisturbanceSets, ode: Derivation) -> None:
     """Refuse an edit of the ODE or of what was derived from it: loading uses both."""
-    plant, terms, _ = derive(ode.plant, ode.band, ode.slope)
 
-    def numbers(plant: Plant, terms: Sequence[Term]) -> list[Any]:
-        sets = [region for name in _SETS_OF_VERSION_1 if (region := getattr(plant, name)) is not None]
+    def numbers(plant: Plant, terms: Sequence[Term], ode: Derivation) -> list[Any]:
+        names = (*_SETS_OF_VERSION_1, *_SETS_OF_VERSION_3)
+        sets = [region for name in names if (region := getattr(plant, name)) is not None]
         sides = [side for region in sets for side in (region.A, region.b)]
         tables = [
             part for term in terms for part in (np.array(term.features), *term.axes, term.lower, term.upper)
         ]
-        return [plant.A, plant.B, plant.G, *sides, *tables]
+        matrices = [matrix for name in "ABGE" if (matrix := getattr(plant, name)) is not None]
+        return [*matrices, *sides, *tables, np.nan_to_num(ode.state_pull_in, posinf=-1.0)]
 
-    saved = numbers(W.plant, W.terms)
-    derived = numbers(plant, terms)
+    saved = numbers(W.plant, W.terms, ode)
+    derived = numbers(*derive(ode.plant, ode.band, ode.slope))
     if len(saved) != len(derived) or not all(map(_agree, saved, derived)):
         raise ValueError(
             'its "plant" and "terms" do not follow from its "ode"; to change such a file, load the original '
@@ -243,10 +261,10 @@ def _numbers(document: Document) -> Iterator[Any]:
     tables = [document] if _has_shared_table(document) else []
     if version >= 2:
         tables += document["terms"]
-    if version >= 3:
-        ode = document["ode"]
+    if version >= 3 and (ode := document["ode"]) is not None:
         yield from _plant_numbers(ode["plant"], version)
         yield from (ode[name] for name in _ODE_ARRAYS)
+        yield [math.inf if each is None else each for each in ode["state_pull_in"]]
         tables += ode["band"]
     for table in tables:
         yield from (table["features"], *table["axes"], table["lower"], table["upper"])
@@ -257,7 +275,10 @@ def _plant_numbers(plant: Document, version: int) -> Iterator[Any]:
     sets = list(_SETS_OF_VERSION_1)
     if version >= 2:
         yield from (plant["C"], plant["delay"])
-        sets += _NEW_SETS
+        sets += _SETS_OF_VERSION_2
+    if version >= 3:
+        yield plant["E"]
+        sets += _SETS_OF_VERSION_3
     for name in sets:
         yield from [None] if plant[name] is None else [plant[name]["A"], plant[name]["b"]]
 

@@ -26,7 +26,16 @@ if TYPE_CHECKING:
 Variables = dict[str, Any]
 
 VERSION = 2  # version 1 had no variable of this name
-ODE_VERSION = 3
+NEWEST_VERSION = 3  # for a plant with ode, input_error or E
+_SETS = (
+    "states",
+    "inputs",
+    "process_noise",
+    "sensor_noise",
+    "input_rates",
+    "input_error",
+    "measured_disturbances",
+)
 
 
 def export_sets(
@@ -61,7 +70,8 @@ def export_sets(
         raise InputError(f"path must end in .mat or .npz, not {str(path)!r}. W.save writes JSON.")
     check_type(W)
     plant = W.plant
-    variables: Variables = {"version": VERSION, "delta": W.delta, "assumptions": _assumptions_text(W)}
+    version = VERSION if W.ode is None and plant.input_error is None and plant.E is None else NEWEST_VERSION
+    variables: Variables = {"version": version, "delta": W.delta, "assumptions": _assumptions_text(W)}
     variables |= _plant_variables(plant)
     if W.has_shared_table:
         variables |= _table_variables(W, prefix="")
@@ -98,21 +108,27 @@ def _assumptions_text(W: DisturbanceSets) -> str:
 def _plant_variables(plant: Plant) -> Variables:
     # A float, since MATLAB would carry an integer's type through delay * step and round the result.
     variables: Variables = {"delay": float(plant.delay)}
-    for name in ("A", "B", "G", "C", "step"):
+    # Under the usual names, a script that knows no E or input_error would plan without them, and be unsafe.
+    prefix = "" if plant.input_error is None and plant.E is None else "model_"
+    for name in ("A", "B", "G", "E", "C", "step"):
         if getattr(plant, name) is not None:
-            variables[name] = getattr(plant, name)
-    for name in ("states", "inputs", "process_noise", "sensor_noise", "input_rates"):
+            variables[prefix + name if name in "ABGE" else name] = getattr(plant, name)
+    for name in _SETS:
         variables |= _set_variables(name, getattr(plant, name))
     return variables
 
 
 def _ode_variables(ode: Derivation) -> Variables:
     assert ode.plant.continuous is not None
-    variables = ode.plant.continuous._asdict() | {"states_b": ode.plant.states.b, "slope": ode.slope}
-    variables |= _set_variables("process_noise", ode.plant.process_noise)
+    variables = {
+        name: matrix for name, matrix in ode.plant.continuous._asdict().items() if matrix is not None
+    }
+    variables |= {"states_b": ode.plant.states.b, "slope": ode.slope, "state_pull_in": ode.state_pull_in}
+    for name in ("process_noise", "input_error", "measured_rates"):
+        variables |= _set_variables(name, getattr(ode.plant, name))
     for number, term in enumerate(ode.band, start=1):
         variables |= _table_variables(term, prefix=f"term_{number}_")
-    return {"version": ODE_VERSION} | {f"ode_{name}": value for name, value in variables.items()}
+    return {f"ode_{name}": value for name, value in variables.items()}
 
 
 def _set_variables(name: str, polytope: Polytope | None) -> Variables:

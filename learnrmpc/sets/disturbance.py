@@ -64,7 +64,8 @@ class DisturbanceSets(Immutable):
         The plant that these sets belong to. For an ODE it is the one-step plant, with the limits pulled
         in and more process noise.
     ode : Derivation or None
-        For an ODE: its `plant`, the `band` that was given, and the `pull_in` of each limit.
+        For an ODE: its `plant`, the `band` that was given, the `pull_in` of each limit, and the
+        `state_pull_in` of a moving limit on each state.
     """
 
     plant: Plant
@@ -217,7 +218,7 @@ class DisturbanceSets(Immutable):
         """(lower, upper) bounds on d: of shape (p,) for one point, and (N, p) for N points in rows.
 
         `u` is the input that acts on the plant. Without it, the bounds hold for every u in the box
-        around U. One x may go with many u, and one u with many x.
+        around U, with its `input_error`. One x may go with many u, and one u with many x.
         """
         points, is_batch = _as_rows("x", x, self.plant.n_states)
         if u is not None:
@@ -340,7 +341,7 @@ def one_step_model(plant: Plant, W: DisturbanceSets) -> tuple[Plant, Disturbance
     if plant is theirs:
         return W.plant, W
     _check_tables(plant, theirs, W.ode.band)
-    same_model = all(np.array_equal(getattr(plant, name), getattr(theirs, name)) for name in "AB")
+    same_model = all(np.array_equal(getattr(plant, name), getattr(theirs, name)) for name in "ABE")
     if not (same_model and _same_limits(plant, theirs) and has_stuck_mode(plant) == W.ode.slope_in_model):
         W = with_tables(W, *derive(plant, W.ode.band))
     wiring = {name: getattr(plant, name) for name in ("C", "sensor_noise", "delay", "input_rates")}
@@ -380,8 +381,8 @@ def check_sets(plant: Plant, W: DisturbanceSets) -> None:
     """Refuse a W that does not describe this plant's disturbance at every point of X × U.
 
     W bounds d at the true state and the input that acts. So it serves any C, sensor_noise, delay and
-    input_rates, and those may differ from the plant that it was built for. Another A or B gets a warning,
-    which points at the caller's caller.
+    input_rates, and those may differ from the plant that it was built for. Another A, B or E gets a
+    warning, which points at the caller's caller.
     """
     check_plant(plant)
     check_type(W)
@@ -409,10 +410,10 @@ def _check_tables(plant: Plant, theirs: Plant, terms: Sequence[Term]) -> None:
     for term in terms:
         for feature, axis in zip(term.features, term.axes, strict=True):
             check_cover(plant, feature, axis, lower[feature], upper[feature])
-    changed = [name for name in "AB" if not _same_matrix(getattr(plant, name), getattr(theirs, name))]
+    changed = [name for name in "ABE" if not _same_matrix(getattr(plant, name), getattr(theirs, name))]
     if changed:
         warnings.warn(
-            f"W was built for a plant with another {' and '.join(changed)}. d is whatever A x + B u leaves "
+            f"W was built for a plant with another {' and '.join(changed)}. d is whatever the model leaves "
             "out, so another model has another d, which W need not bound. Build W for this plant.",
             AssumptionWarning,
             stacklevel=4,
@@ -420,10 +421,14 @@ def _check_tables(plant: Plant, theirs: Plant, terms: Sequence[Term]) -> None:
 
 
 def _same_limits(ours: Plant, theirs: Plant) -> bool:
-    return _same_set(ours.states, theirs.states) and _same_set(ours.inputs, theirs.inputs)
+    """Whether all sets agree that an ODE's one-step sets rest on, apart from the process noise."""
+    names = ("states", "inputs", "input_error", "measured_disturbances", "measured_rates")
+    return all(_same_set(getattr(ours, name), getattr(theirs, name)) for name in names)
 
 
-def _same_matrix(ours: Array, theirs: Array) -> bool:
+def _same_matrix(ours: Array | None, theirs: Array | None) -> bool:
+    if ours is None or theirs is None:
+        return ours is theirs
     return ours.shape == theirs.shape and np.allclose(
         ours, theirs, rtol=_SAME_ENTRY, atol=_NEGLIGIBLE_ENTRY * np.abs(ours).max()
     )

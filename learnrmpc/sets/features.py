@@ -8,7 +8,7 @@ import numpy as np
 
 from learnrmpc._checks import Array
 from learnrmpc.errors import InputError
-from learnrmpc.plant import Plant
+from learnrmpc.plant import Plant, box_around
 from learnrmpc.sets.regrid import regrid
 from learnrmpc.sets.term import Term, as_indices
 
@@ -23,8 +23,9 @@ def feature_name(plant: Plant, feature: int) -> str:
 
 
 def feature_bounds(plant: Plant) -> tuple[Array, Array]:
-    """The box around X × U."""
-    lower, upper = np.hstack([plant.states.bounds(), plant.inputs.bounds()])
+    """The box around X × (U ⊕ input_error), since d sees the input that is really applied."""
+    applied = np.add(plant.inputs.bounds(), box_around(plant.input_error, plant.n_inputs))
+    lower, upper = np.hstack([plant.states.bounds(), applied])
     return lower, upper
 
 
@@ -41,12 +42,12 @@ def as_features(plant: Plant, features: Sequence[int]) -> tuple[int, ...]:
 
 
 def cut_to_inputs(plant: Plant, term: Term) -> Term:
-    """The term with its input axes cut to the box around U, which they must cover."""
+    """The term with its input axes cut to `feature_bounds`, which they must cover."""
     return cut_to_limits(plant, term, first=plant.n_states)
 
 
 def cut_to_limits(plant: Plant, term: Term, first: int = 0) -> Term:
-    """The term with its axes cut to the box around X × U, which they must cover, from feature `first` on."""
+    """The term with its axes cut to `feature_bounds`, which they must cover, from feature `first` on."""
     if all(feature < first for feature in term.features):
         return term
     lower, upper = feature_bounds(plant)
@@ -67,6 +68,8 @@ def check_cover(plant: Plant, feature: int, axis: Array, lower: float, upper: fl
     rounding = _ROUNDING_OF_WIDTH * (axis[-1] - axis[0]) + _ROUNDING_OF_SIZE * np.abs(axis).max()
     if lower < axis[0] - rounding or upper > axis[-1] + rounding:
         limits = "states" if feature < plant.n_states else "inputs"
+        if limits == "inputs" and plant.input_error is not None:
+            limits += ", with input_error,"
         raise InputError(
             f"W covers {feature_name(plant, feature)} in [{axis[0]:g}, {axis[-1]:g}], but the plant's "
             f"{limits} reach [{lower:g}, {upper:g}]. Widen the table or narrow the constraints."

@@ -18,7 +18,7 @@ from learnrmpc._checks import Array
 from learnrmpc.errors import InputError
 from learnrmpc.geometry.polytope import Polytope
 from learnrmpc.limits import MAX_FEATURES, check_limit
-from learnrmpc.plant import Plant
+from learnrmpc.plant import Plant, box_around
 from learnrmpc.sets.formula import Formula, parse_formula, symbols
 from learnrmpc.sets.intervals import Interval, Jet, apply, as_jet
 
@@ -50,7 +50,8 @@ def tabulate_formula(plant: Plant, text: str, half_width: float, names: Sequence
         MAX_FEATURES,
         "Give its parts their own columns of G.",
     )
-    limits = np.hstack([_box_around(plant.states), _box_around(plant.inputs)]).T
+    applied = _exact_box(plant.inputs) + box_around(plant.input_error, plant.n_inputs)
+    limits = np.hstack([_exact_box(plant.states), applied]).T
     axes = [_first_nodes(text, entries[j], *limits[j]) for j in features]
     places = {name: features.index(index[name]) for name in formula.variables}
 
@@ -62,7 +63,7 @@ def tabulate_formula(plant: Plant, text: str, half_width: float, names: Sequence
     return Tabulated(features, grid.axes, lower - half_width - rounding, upper + half_width + rounding)
 
 
-def _box_around(region: Polytope) -> Array:
+def _exact_box(region: Polytope) -> Array:
     """Bounds from an LP round outward, to where √x is undefined. So the rows on one axis count exactly."""
     on_one_axis = np.count_nonzero(region.A, axis=1) == 1
     lower, upper = Polytope(region.A[on_one_axis], region.b[on_one_axis]).bounds()

@@ -1,4 +1,4 @@
-"""From a band on d(t) in ẋ = A x + B u + G d + w to a plant and tables that hold over one whole step.
+"""From a band on d(t) in ẋ = A x + B u + G d + E v + w to a plant and tables that hold over one whole step.
 
 With a slope J, A_J = A + G J and r = d − J x, and weights λ(s) ≥ 0 of integral 1:
 
@@ -6,6 +6,7 @@ x⁺   = (e^(A_J h) − G_J J) x + B_J u + G_J (J x + ∫ λ r) + noise
 W(z) = J z + ∫ λ(s) hull(s) ds, where hull(s) holds r over all that z can reach in the time s
 noise: σ ∫ |e^(A_J (h − s)) G − G_J λ(s)| ds, where σ is the largest half-width of hull(h)
 
+The input's error is a further term with no features. So are w and v(t) − v(0), with λ = 0.
 Each limit is pulled in by the most that the path can rise above the larger of its two ends.
 docs/method-ode.md has the proof.
 """
@@ -22,7 +23,7 @@ from learnrmpc._checks import Array, frozen
 from learnrmpc.errors import CertificationError, InputError
 from learnrmpc.geometry.polytope import Polytope, box_support, describe_row
 from learnrmpc.limits import MAX_NODES
-from learnrmpc.plant import Continuous, Plant, has_stuck_mode, held_forms, spectral_radius
+from learnrmpc.plant import Continuous, Plant, box_around, has_stuck_mode, held_forms, spectral_radius
 from learnrmpc.sets.allowance import plant_scales, row_scales
 from learnrmpc.sets.features import cut_to_limits, feature_bounds, feature_name
 from learnrmpc.sets.regrid import regrid
@@ -52,6 +53,9 @@ class Derivation(NamedTuple):
         The integral of λ over each of the equal pieces of a step.
     pull_in : ndarray
         What was taken from each entry of `plant.states.b`, so that the limits hold between the samples.
+    state_pull_in : ndarray of shape (n,)
+        The same for a moving limit on each state, on either side. It is inf where the limits leave a rate
+        unbounded that the state depends on.
     """
 
     plant: Plant
@@ -59,6 +63,7 @@ class Derivation(NamedTuple):
     slope: Array
     weights: Array
     pull_in: Array
+    state_pull_in: Array
 
     @property
     def slope_in_model(self) -> bool:
@@ -75,37 +80,40 @@ def derive(
     """The one-step plant of an ODE and its tables. Any `slope` is sound; by default, the band's mean one."""
     assert plant.continuous is not None and plant.step is not None
     h = plant.step
-    A, B, G = plant.continuous
-    p = plant.n_terms
+    A, B, G, E = plant.continuous
+    n, p = G.shape
     terms = [cut_to_limits(plant, term) for term in band]
     J = mean_slope(plant, terms) if slope is None else slope
     A_J = A + G @ J
 
-    w_lower, w_upper = _noise_rates(plant)
     terms = [_refined(_with_features(plant, *each)) for each in zip(terms, J, strict=True)]
-    rates = _rates_that_matter(plant, plant.continuous, terms, A_J)
-    # w counts as one more term for each state that it drives.
-    noisy = w_upper > w_lower
+    rates, is_bounded = _rates_that_matter(plant, plant.continuous, terms, A_J)
+    others = _other_signals(plant, plant.continuous)
     with np.errstate(over="ignore", invalid="ignore"):
-        response = _Response(A_J, np.hstack([G, np.eye(len(A))[:, noisy]]), h)
+        response = _Response(A_J, np.hstack([G, others.columns]), h)
     held = response.held[-1]
     G_J = held @ G
-    weights = _weights(plant, response, G_J)
+    in_model = held @ response.columns[:, : p + others.n_errors]
+    weights = _weights(plant, response, in_model)
 
     in_tables = np.zeros_like(J) if has_stuck_mode(plant) else J
     swept = []
     for j, term in enumerate(terms):
         reaches = [_reach(plant, terms, j, along, rates) for along in range(len(term.features))]
         swept.append(_one_step_term(term, J[j], in_tables[j], weights[j], reaches))
-    sigma = np.array([spread for _, spread in swept] + list((w_upper - w_lower)[noisy] / 2))
-    radius = _added_noise(response, G_J, weights) @ sigma
-    centre = held @ (w_lower + w_upper) / 2
+    sigma = np.array([spread for _, spread in swept])
+    radius = _added_noise(response, in_model, weights) @ np.append(sigma, others.radius)
+    centre = held @ others.centre
     has_noise = radius.any() or centre.any()
 
     # The rate at the start of a step, were r at the middle of its range.
-    margin = np.abs(G) @ sigma[:p]
-    pull_in = _pull_in(plant.states.A, response, sigma, rates[0] - margin, rates[1] + margin)
-    pull_in = pull_in + _ROUNDING * (pull_in + row_scales(plant)[0])  # the proof needs it strictly larger
+    margin = np.abs(G) @ sigma
+    rows = np.vstack([np.eye(n), -np.eye(n), plant.states.A])
+    rises = _pull_in(rows, response, np.append(sigma, others.spread), rates[0] - margin, rates[1] + margin)
+    sizes = np.concatenate([np.tile(plant_scales(plant)[0], 2), row_scales(plant)[0]])
+    # The proof needs each pull-in strictly larger than the rise.
+    up, down, pull_in = np.split(rises + _ROUNDING * (rises + sizes), [n, 2 * n])
+    state_pull_in = np.where(is_bounded, np.maximum(up, down), np.inf)
     one_step = Plant(
         response.powers[-1] - G_J @ in_tables,
         held @ B,
@@ -118,8 +126,11 @@ def derive(
         sensor_noise=plant.sensor_noise,
         delay=plant.delay,
         input_rates=plant.input_rates,
+        input_error=None if plant.input_error is None else Polytope.box(*plant.input_error.bounds()),
+        E=None if E is None else held @ E,
+        measured_disturbances=plant.measured_disturbances,
     )
-    record = Derivation(plant, tuple(band), frozen(J), frozen(weights), frozen(pull_in))
+    record = Derivation(plant, tuple(band), *map(frozen, (J, weights[:p], pull_in, state_pull_in)))
     return one_step, [term for term, _ in swept], record
 
 
@@ -182,10 +193,47 @@ class _Response:
 def _noise_rates(plant: Plant) -> tuple[Array, Array]:
     """The box that holds w(t)."""
     assert plant.step is not None
-    if plant.process_noise is None:
-        return np.zeros(plant.n_states), np.zeros(plant.n_states)
-    lower, upper = plant.process_noise.bounds()
+    lower, upper = box_around(plant.process_noise, plant.n_states)
     return lower / plant.step, upper / plant.step
+
+
+def measured_change(plant: Plant) -> tuple[Array, Array]:
+    """The box that holds v(t) − v(0) within a step of an ODE."""
+    width = np.ptp(box_around(plant.measured_disturbances, 0), axis=0)
+    if plant.measured_rates is None:
+        return -width, width
+    lower, upper = plant.measured_rates.bounds()
+    return np.maximum(lower, -width), np.minimum(upper, width)
+
+
+class _Signals(NamedTuple):
+    """What drives ẋ besides x, u and d, and moves within a step: the input's error, w, and v(t) − v(0)."""
+
+    columns: Array
+    radius: Array  # the half-width of each signal's box
+    spread: Array  # the half-width of what it covers within one step
+    centre: Array  # what the middles of w and of v's change add to ẋ
+    n_errors: int  # the first columns are the input's error, which the one-step plant has too
+
+
+def _other_signals(plant: Plant, ode: Continuous) -> _Signals:
+    E = np.empty((plant.n_states, 0)) if ode.E is None else ode.E
+    error = np.array(box_around(plant.input_error, plant.n_inputs))
+    noise = np.array(_noise_rates(plant))
+    change = np.array(measured_change(plant))
+    width = np.ptp(np.hstack([error, noise, change]), axis=0)
+    # v cannot leave its set, which may be narrower than the box of its change.
+    covered = np.minimum(
+        width, np.ptp(np.hstack([error, noise, box_around(plant.measured_disturbances, 0)]), axis=0)
+    )
+    moves = width > 0
+    return _Signals(
+        columns=np.hstack([ode.B, np.eye(plant.n_states), E])[:, moves],
+        radius=width[moves] / 2,
+        spread=covered[moves] / 2,
+        centre=noise.mean(axis=0) + E @ change.mean(axis=0),
+        n_errors=int(moves[: plant.n_inputs].sum()),
+    )
 
 
 def _rates(plant: Plant, ode: Continuous, terms: Sequence[Term]) -> tuple[Array, Array]:
@@ -195,6 +243,9 @@ def _rates(plant: Plant, ode: Continuous, terms: Sequence[Term]) -> tuple[Array,
 
     def largest(sign: float) -> Array:
         linear = plant.states.support(sign * ode.A) + plant.inputs.support(sign * ode.B)
+        for columns, region in ((ode.B, plant.input_error), (ode.E, plant.measured_disturbances)):
+            if columns is not None and region is not None:
+                linear = linear + box_support(sign * columns, *region.bounds())
         return linear + box_support(sign * ode.G, d_lower, d_upper)
 
     w_lower, w_upper = _noise_rates(plant)
@@ -203,16 +254,17 @@ def _rates(plant: Plant, ode: Continuous, terms: Sequence[Term]) -> tuple[Array,
 
 def _rates_that_matter(
     plant: Plant, ode: Continuous, terms: Sequence[Term], A_J: Array
-) -> tuple[Array, Array]:
-    """`_rates`, with 0 for the states that no limited state depends on. The others must be bounded."""
+) -> tuple[tuple[Array, Array], Array]:
+    """`_rates` with 0 for the unbounded ones, and which states depend on none. Limited ones must not."""
     lower, upper = _rates(plant, ode, terms)
-    matters = plant.states.A.any(axis=0)
+    unbounded = np.isinf(upper - lower)
+    depends = np.eye(plant.n_states, dtype=bool)
     for _ in range(plant.n_states):
-        matters = matters | A_J[matters].any(axis=0)
-    unbounded = matters & np.isinf(upper - lower)
-    if unbounded.any():
-        raise InputError(_unbounded_rate(plant, ode, int(unbounded.argmax())))
-    return np.where(matters, lower, 0.0), np.where(matters, upper, 0.0)
+        depends = depends | (depends @ (A_J != 0))
+    culprits = unbounded & depends[plant.states.A.any(axis=0)].any(axis=0)
+    if culprits.any():
+        raise InputError(_unbounded_rate(plant, ode, int(culprits.argmax())))
+    return (np.where(unbounded, 0.0, lower), np.where(unbounded, 0.0, upper)), ~(depends @ unbounded)
 
 
 def _unbounded_rate(plant: Plant, ode: Continuous, state: int) -> str:
@@ -226,8 +278,8 @@ def _unbounded_rate(plant: Plant, ode: Continuous, state: int) -> str:
 
 
 def _weights(plant: Plant, response: _Response, G_J: Array) -> Array:
-    """∫ λ over each piece: the absolute share of that piece in the state that a term moves most."""
-    terms = np.arange(plant.n_terms)
+    """∫ λ over each piece: the absolute share of that piece in the state that a column of G_J moves most."""
+    terms = np.arange(G_J.shape[1])
     driven = (np.abs(G_J) / plant_scales(plant)[0][:, None]).argmax(axis=0)
     effects = np.diff(response.held, axis=0) @ response.columns
     shares = np.abs(effects[::-1, driven, terms]).T  # an instant s acts through e^(A_J (h − s))
@@ -242,7 +294,11 @@ def _one_step_term(
     linear = linear_at_nodes(term, slope)
     lower = upper = linear_at_nodes(term, in_table)
     for span, weight in enumerate(weights.reshape(_SPANS, -1).sum(axis=1), start=1):
-        so_far = [Reach(back * span / _SPANS, ahead * span / _SPANS) for back, ahead in reaches]
+        # A state moves at a bounded rate, but the input's error may jump at once.
+        shares = [span / _SPANS if feature < len(slope) else 1.0 for feature in term.features]
+        so_far = [
+            Reach(back * share, ahead * share) for (back, ahead), share in zip(reaches, shares, strict=True)
+        ]
         floor = -swept_ceiling(linear - term.lower, term.axes, so_far)
         ceiling = swept_ceiling(term.upper - linear, term.axes, so_far)
         lower = lower + weight * floor
@@ -253,7 +309,7 @@ def _one_step_term(
 
 
 def _reach(plant: Plant, terms: Sequence[Term], index: int, along: int, rates: tuple[Array, Array]) -> Reach:
-    """How far a feature of one term can move in a step, from each of its nodes. An input is held.
+    """How far a feature of one term can move in a step, from each of its nodes. An input moves by its error.
 
     The rates over all of X give a first window. The state's effect on its own rate, directly and through
     this term, is then taken over that window alone.
@@ -262,13 +318,14 @@ def _reach(plant: Plant, terms: Sequence[Term], index: int, along: int, rates: t
     term = terms[index]
     state = term.features[along]
     if state >= plant.n_states:
-        return Reach(0.0, 0.0)
+        width = np.ptp(box_around(plant.input_error, plant.n_inputs), axis=0)[state - plant.n_states]
+        return Reach(width, width)
     axis = term.axes[along]
     step = plant.step
-    A, B, G = (matrix.copy() for matrix in plant.continuous)
+    A, G = plant.continuous.A.copy(), plant.continuous.G.copy()
     direct, through_term = A[state, state], G[state, index]
     A[state, state] = G[state, index] = 0
-    others = _rates(plant, Continuous(A, B, G), terms)
+    others = _rates(plant, plant.continuous._replace(A=A, G=G), terms)
     first = Reach(step * max(-rates[0][state], 0), step * max(rates[1][state], 0))
 
     def distance(sign: int, of_others: Array) -> Array:
@@ -299,7 +356,7 @@ def _refined(term: Term) -> Term:
 
 
 def _added_noise(response: _Response, G_J: Array, weights: Array) -> Array:
-    """Bounds on ∫ |e^(A_J (h − s)) G − G_J λ(s)| ds, with λ = 0 for the columns of w."""
+    """Bounds on ∫ |e^(A_J (h − s)) G − G_J λ(s)| ds, with λ = 0 for the columns beyond those of G_J."""
     effects = response.powers @ response.columns
     modelled = np.zeros_like(effects[1:])
     modelled[..., : len(weights)] = G_J * weights.T[::-1, None, :] / response.width

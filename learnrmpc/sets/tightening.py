@@ -57,7 +57,8 @@ def tighten(
     Parameters
     ----------
     plant : Plant
-        With no C, sensor_noise, delay or input_rates. For an ODE, A and B are those of `W.plant`, and
+        With no C, sensor_noise, delay, input_rates, input_error or E.
+        For an ODE, A and B are those of `W.plant`, and
         Z_0 has its pulled-in limits.
     W : DisturbanceSets
     gain : array_like
@@ -77,7 +78,11 @@ def tighten(
     """
     plant, W = one_step_model(plant, W)
     check_model_size(plant.n_states, plant.n_inputs, plant.n_terms)
-    refuse_keywords(plant, "tighten", "Its sets assume an exact state and a free input. Use TubeMPC.")
+    refuse_keywords(
+        plant,
+        "tighten",
+        "Its sets assume an exact state and a free, exact input, and no forecast. Use TubeMPC.",
+    )
     check_sets(plant, W)
     K = as_gain(plant, gain)
     drift = np.zeros(plant.n_states) if drift is None else as_vector("drift", drift, plant.n_states)

@@ -41,7 +41,8 @@ class RobustMPC:
     Parameters
     ----------
     plant : Plant
-        With no C, sensor_noise, delay or input_rates. `TubeMPC` takes those. With `ode`, the sets are
+        With no C, sensor_noise, delay, input_rates, input_error or E. `TubeMPC` takes those.
+        With `ode`, the sets are
         those of the one-step plant, and the first state must be within its limits, `W.plant.states`.
     W : DisturbanceSets
     Q, R : array_like
@@ -90,7 +91,10 @@ class RobustMPC:
     ) -> None:
         check_plant(plant)
         refuse_keywords(
-            plant, "RobustMPC", "It assumes an exact state and a free input. Use TubeMPC.", allowed=["ode"]
+            plant,
+            "RobustMPC",
+            "It assumes an exact state and a free, exact input, and takes no forecast. Use TubeMPC.",
+            allowed=["ode"],
         )
         recover = as_flag("recover", recover)
         predict_drift = as_flag("predict_drift", predict_drift)

@@ -174,7 +174,7 @@ def _input_boxes(plant: Plant, steps: Steps) -> list[Boxes]:
 def _pushes(plant: Plant, inputs: list[Boxes], ranges: TermRanges) -> tuple[Array, Array]:
     """The middle and the half-width of B u + G d + w, of shape (rows, pieces, n)."""
     assert plant.continuous is not None and plant.step is not None
-    _, B, G = plant.continuous
+    _, B, G, _ = plant.continuous
     low, high = (np.stack(ends, axis=-1) for ends in zip(*inputs, strict=True))
     middle = (low + high) / 2 @ B.T + ranges.middle @ G.T
     half = (high - low) / 2 @ np.abs(B.T) + ranges.half @ np.abs(G.T)

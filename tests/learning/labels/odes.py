@@ -46,7 +46,7 @@ def integrate(plant, inputs, d, w=None, start=None):
     `inputs` has a row for each step, or for each part. `d` and `w` are held over each part: they are tables
     of shape (steps, PARTS, size), or `d` is a function of the step, the part and the state at its middle.
     """
-    A, B, G = plant.continuous
+    A, B, G, _ = plant.continuous
     n = len(A)
     held = expm(np.block([[A, np.eye(n)], [np.zeros((n, 2 * n))]]) * plant.step / PARTS)[:n]
     inputs = np.broadcast_to(

@@ -43,7 +43,7 @@ def test_the_worst_signals_take_a_label_to_its_bound_and_no_further(name):
     plant = PLANTS[name]
     n, p, q = plant.n_states, plant.n_terms, plant.n_outputs
     length = 1 if plant.C is None else 3
-    A, _, G = plant.continuous
+    A, _, G, _ = plant.continuous
     # The readings after a unit pulse of each signal in each part of each step, and after each sensor error.
     dt = plant.step / PARTS
     held = expm(np.block([[A, np.eye(n)], [np.zeros((n, 2 * n))]]) * dt)[:n]

@@ -69,6 +69,15 @@ def as_vector(name: str, value: Any, size: int | None = None, *, infinite: bool 
     return array.reshape(-1)
 
 
+def as_reading(name: str, value: Any, size: int) -> Array:
+    """A vector in which NaN, infinite and masked entries are lost, and so NaN."""
+    if not has_gaps(value):
+        return as_vector(name, value, size)
+    reading = np.array(masked_as_nan(value), float)
+    is_lost = ~np.isfinite(reading)
+    return np.where(is_lost.ravel(), np.nan, as_vector(name, np.where(is_lost, 0.0, reading), size))
+
+
 def as_matrix(name: str, value: Any, rows: int | None = None, columns: int | None = None) -> Array:
     """A 2-D array. A vector is read as a row or a column, whichever fits."""
     array = as_array(name, value)
@@ -82,10 +91,10 @@ def as_matrix(name: str, value: Any, rows: int | None = None, columns: int | Non
     return array
 
 
-def as_rows_of_wishes(name: str, value: Any, columns: int) -> Array:
+def as_rows_of_wishes(name: str, value: Any, columns: int, *, free: float | None = None) -> Array:
     """One or more rows of wanted values, where NaN or a masked entry is no wish.
 
-    A vector is one row, or the only column.
+    A vector is one row, or the only column. The value `free` is no wish either, as −inf for a lower limit.
     """
     try:
         value = masked_as_nan(value)
@@ -102,6 +111,8 @@ def as_rows_of_wishes(name: str, value: Any, columns: int) -> Array:
             f"{name} must have a column for each of the {columns} states, but has shape {shape}. "
             "Write NaN for a state that is free."
         )
+    if free is not None:
+        rows[rows == free] = np.nan
     if np.isinf(rows).any():
         raise InputError(f"{name} contains an infinite value. Write NaN for a state that is free.")
     return rows

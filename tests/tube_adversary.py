@@ -12,6 +12,8 @@ from types import SimpleNamespace
 import numpy as np
 
 import learnrmpc as lr
+from learnrmpc.control.tube.binding import lib
+from learnrmpc.control.tube.outcome import error_set
 
 box = lr.Polytope.box
 HORIZON = 5
@@ -191,9 +193,10 @@ class Adversary:
         assert plant.input_rates is None or keeps(plant.input_rates, plan.input - last_input), (
             "a rate is broken"
         )
-        error = self.rig.guard._last.estimate.error
-        if len(error):
-            assert in_zonotope(x - plan.estimate - error[:, 0], error[:, 1:]), "outside the estimate's set"
+        run = self.rig.guard._run
+        centre, generators = error_set(run, lib.lr_controller_view(run.c))
+        if generators.any():
+            assert in_zonotope(x - plan.estimate - centre, generators.T), "outside the estimate's set"
         assert is_within(x, plan.lower[0], plan.upper[0]), "outside the tube"
         used = ((plant.states.A @ x - plant.states.b) / (np.abs(plant.states.A) @ self.scale)).max()
         self.counts["near a limit"] += bool(used > -0.05)

@@ -40,6 +40,8 @@ class Plan:
         False only under `recover`, when no plan could be certified and the input is a best effort.
     estimate : ndarray of shape (n,)
         The state as the controller knows it now. It is x itself if that is measured exactly.
+    limits_kept : bool
+        Whether the tube is certified to keep this call's `lower` and `upper`, from the next step on.
     """
 
     input: Array
@@ -52,6 +54,7 @@ class Plan:
     upper: Array | None = None
     certified: bool = True
     estimate: Array | None = None
+    limits_kept: bool = True
     # Not a closure, so that plans can be pickled.
     _find_tightening: Callable[[], tuple[Stage, ...]] = field(default=tuple, repr=False, compare=False)
 

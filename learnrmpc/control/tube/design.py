@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterator
 from functools import cached_property
 
@@ -9,18 +10,22 @@ import numpy as np
 
 from learnrmpc._checks import Array
 from learnrmpc.control.equilibria import TARGET_MARGIN, metric
-from learnrmpc.control.regulator import Regulator
-from learnrmpc.control.tube.certificate import Estimate
-from learnrmpc.control.tube.gains import Linear, cancellation, kalman_gain, lqr_with_changes, predicting_gain
-from learnrmpc.control.tube.lags import make_lags
-from learnrmpc.control.tube.loop import ClosedLoop, Gains, TubeModel
-from learnrmpc.control.tube.planner import Planner
+from learnrmpc.control.tube.gains import (
+    Linear,
+    cancellation,
+    feed_forward,
+    kalman_gain,
+    lqr_with_changes,
+    predicting_gain,
+)
+from learnrmpc.control.tube.loop import ClosedLoop, Gains
+from learnrmpc.control.tube.model import TubeModel
 from learnrmpc.control.tube.policy import Policy
+from learnrmpc.control.tube.tail import linear_loop, with_blocks
 from learnrmpc.control.tube.targets import Rest, TargetSearch
 from learnrmpc.control.tube.terminal import terminal_set
 from learnrmpc.errors import InfeasibleError
 from learnrmpc.geometry.polytope import Polytope
-from learnrmpc.sets.disturbance import DisturbanceSets
 
 _CHANGE_PRICES = (0.0, 1.0, 10.0, 100.0, 1e3, 1e4)  # of a change of the input, to try under rate limits
 _RATE_SHARE = 0.5  # of the rates, that the tube at rest should leave to the plan
@@ -45,45 +50,39 @@ class TubeDesign:
     def __init__(
         self, policy: Policy, rest: Rest, aim: tuple[Array, Array], fallback: TubeDesign | None = None
     ) -> None:
-        policy.prepare()
+        model = policy.model
         self.policy = policy
         self.rest = rest
         self.fallback = fallback
-        self.at_rest = policy.model.with_means(policy.loop.signals.at_rest(rest.x, rest.u))
-        self.aim = policy.loop.signals.at_rest(*aim)
-        self.goal = policy.costs.resting_at(self.aim)
-        limits = policy.model.limits
-        tightest = (rest.tail.excess / limits.scale).argmax()
-        if (
-            tightest >= limits.on_inputs.start
-            and np.abs((aim[1] - rest.u) / policy.model.regulator.input_scale).max() > TARGET_MARGIN
-        ):
-            self.goal = policy.costs.pressing_toward(self.aim, policy.model.secants(*aim, _DESIGN_SECANT))
-        signals = policy.loop.signals
-        no_error = np.zeros((len(self.at_rest[signals.error]), 1))
-        planner = Planner(
-            policy,
-            Estimate(self.at_rest[signals.known], no_error, True),
-            policy.costs.resting_at(self.at_rest),
-            rest.tail,
+        self.aim = np.concatenate(aim)
+        self.data = with_blocks(policy.data, [rest.tail.linear, policy.linear]).replace(
+            first_slopes=rest.tail.linear.slopes, aim=self.aim
         )
-        # A first search takes its margins from this plan.
-        self.resting = planner.starting_from(planner.toward_goal()).like
+        inputs_ran_out = rest.tail.excess.argmax() >= model.limits.on_inputs.start
+        if inputs_ran_out and np.abs((aim[1] - rest.u) / model.regulator.input_scale).max() > TARGET_MARGIN:
+            weight = policy.costs.pressing_weight(model.secants(*aim, _DESIGN_SECANT))
+            self.data = self.data.replace(pressing_weight=weight)
+
+    def aiming_like(self, other: TubeDesign) -> TubeDesign:
+        """This design with another's aim, for the steps until a plan is certified under that one."""
+        retired = copy.copy(self)
+        retired.fallback = None
+        retired.aim = other.aim
+        retired.data = self.data.replace(aim=other.aim, pressing_weight=None)
+        return retired
 
     @cached_property
     def terminal_set(self) -> Polytope:
-        return terminal_set(self.rest, self.at_rest)
+        return terminal_set(self.rest)
 
 
 class Designer:
     """Makes the designs for one W. It never replaces a gain that the user gave."""
 
-    def __init__(
-        self, regulator: Regulator, W: DisturbanceSets, own_gain: bool, observer_gain: Array | None
-    ) -> None:
-        self._regulator = regulator
-        self._plant = plant = regulator.plant
-        self._model = TubeModel(regulator, W)
+    def __init__(self, model: TubeModel, own_gain: bool, observer_gain: Array | None) -> None:
+        self._regulator = model.regulator
+        self._plant = plant = model.plant
+        self._model = model
         self._own_gain = own_gain
         self._observer_gain = observer_gain
         self._M = cancellation(self._model)
@@ -108,7 +107,7 @@ class Designer:
         if found is None:
             middles = [_middle(policies) for policies in (self.plain, *others)]
             rests = [
-                TargetSearch(policy.lags).further_off(target, policy in self.plain) for policy in middles
+                TargetSearch(policy.linear).further_off(target, policy in self.plain) for policy in middles
             ]
             found = self._nearest(
                 [rest and (policy, rest) for policy, rest in zip(middles, rests, strict=True)], target
@@ -126,18 +125,18 @@ class Designer:
         aim = (rest.x, rest.u)
         if self._model.signals.has_observer or self._plant.delay:
             # The tube at rest is then far wider than a controller needs that plans again at each step.
-            aim = TargetSearch(policy.lags).without_tube(target) or aim
+            aim = TargetSearch(policy.linear).without_tube(target) or aim
         fallback = None
         if policy not in self.plain:  # other gains may suit the target's surroundings alone
             plain = _middle(self.plain)
-            fallback = TubeDesign(plain, TargetSearch(plain.lags).settle(rest.x, rest.u), aim)
+            fallback = TubeDesign(plain, TargetSearch(plain.linear).settle(rest.x, rest.u), aim)
         design = TubeDesign(policy, rest, aim, fallback)
         design.targets = (*via, target)
         return design
 
     def _other_policies(self, target: Array) -> list[list[Policy]]:
         """Gains designed with m's slope at the target, for when the plain ones cannot hold it."""
-        slopes = self._model.secants(*TargetSearch(self.plain[0].lags).start_at(target), _DESIGN_SECANT)
+        slopes = self._model.secants(*TargetSearch(self.plain[0].linear).start_at(target), _DESIGN_SECANT)
         options = [(self._M, 1.0)] if slopes.any() else []
         if self._M.any():  # cancelling m can take more input than it saves, as when m is a spring
             options.append((0 * self._M, 1.0))
@@ -158,7 +157,9 @@ class Designer:
 
     def _is_held_back(self, rest: Rest, target: Array) -> bool:
         """Whether it is the tube that keeps a rest well short of the target."""
-        return rest.tail.worst > -2 * TARGET_MARGIN and self._distance(rest, target) > _WORTH_A_NEW_GAIN
+        return (
+            rest.tail.excess.max() > -2 * TARGET_MARGIN and self._distance(rest, target) > _WORTH_A_NEW_GAIN
+        )
 
     def _distance(self, rest: Rest, target: Array) -> float:
         return float(np.linalg.norm(metric(self._regulator) @ (rest.x - target)))
@@ -168,7 +169,7 @@ class Designer:
         limits = self._model.limits
         found = []
         for policy in policies:
-            rest = TargetSearch(policy.lags).project(target)
+            rest = TargetSearch(policy.linear).project(target)
             if rest is not None:
                 used = (rest.margins[limits.on_rates] / limits.bounds[limits.on_rates]).max(initial=0)
                 if used <= _RATE_SHARE:
@@ -182,9 +183,6 @@ class Designer:
         n, m = plant.B.shape
         left = plant.G + plant.B @ M
         linear = Linear(plant.A + left @ slopes[:, :n], plant.B + left @ slopes[:, n:])
-        term_slopes = [
-            row[list(term.features)].tolist() for row, term in zip(slopes, self._model.W.terms, strict=True)
-        ]
         prices = _CHANGE_PRICES[:1] if self._own_gain or plant.input_rates is None else _CHANGE_PRICES
         for price in prices:
             try:
@@ -201,9 +199,10 @@ class Designer:
             K = predicting_gain(plant, linear, on_state, on_last_input)
             # K also acts on the past inputs' share in cancelling m, so M makes up for that.
             on_past = K[:, n:].reshape(m, -1, m).sum(axis=1)
-            lags = make_lags(ClosedLoop(self._model, Gains(K, M - on_past @ M, L)), term_slopes)
-            if lags is not None:
-                yield Policy(lags, linear, on_state)
+            gains = Gains(K, M - on_past @ M, feed_forward(self._model, linear, on_state), L)
+            stable = linear_loop(ClosedLoop(self._model, gains), self._model.along_features(slopes))
+            if stable is not None:
+                yield Policy(stable, linear, on_state)
 
     def _observer(self, A: Array) -> Array:
         if not self._model.signals.has_observer:
@@ -211,10 +210,10 @@ class Designer:
         return kalman_gain(self._model, A) if self._observer_gain is None else self._observer_gain
 
     def _no_design(self, policy: Policy, target: Array) -> InfeasibleError:
-        search = TargetSearch(policy.lags)
+        search = TargetSearch(policy.linear)
         limits = self._model.limits
         point = search.without_tube(target) or search.start_at(target)
-        excess = search.settle(*point).tail.excess / limits.scale
+        excess = search.settle(*point).tail.excess
         sensor = ", use a better sensor" if self._model.signals.has_observer else ""
         return InfeasibleError(
             f"No equilibrium that can be held was found: near x = {target.tolist()}, "
@@ -226,7 +225,7 @@ class Designer:
 
 def _toward(earlier: TubeDesign, target: Array) -> Option:
     """A rest between an earlier one and `target`, for plants that can be held only in a small region."""
-    search = TargetSearch(earlier.rest.tail.lags)
+    search = TargetSearch(earlier.rest.tail.linear)
     way = search.start_at(target)[0] - earlier.rest.x
     for share in _SHARES_OF_THE_WAY:
         rest = search.project(earlier.rest.x + share * way)

@@ -1,4 +1,4 @@
-"""Choosing K, M and L. The certificate checks the loop that they give, so any choice is safe."""
+"""Choosing K, M, F and L. The certificate checks the loop that they give, so any choice is safe."""
 
 from __future__ import annotations
 
@@ -9,14 +9,14 @@ from numpy.typing import ArrayLike
 
 from learnrmpc._checks import Array, as_matrix
 from learnrmpc.control.regulator import Regulator
-from learnrmpc.control.tube.loop import TubeModel
-from learnrmpc.control.tube.signals import is_exact, remembered_inputs
+from learnrmpc.control.tube.model import TubeModel
+from learnrmpc.control.tube.signals import remembered_inputs
+from learnrmpc.control.tube.start import UNSEEN, scaled_outputs
 from learnrmpc.errors import InputError
-from learnrmpc.plant import Plant, output_matrix, spectral_radius
+from learnrmpc.plant import Plant, has_exact_states, output_matrix, spectral_radius
 from learnrmpc.riccati import solve_riccati
 
 _MARGINAL = 1 - 1e-9  # a mode beyond this does not decay by itself
-_UNSEEN = 1e-10  # a singular value below this, in scaled states, counts as zero
 _LEAST_PROCESS_NOISE = 1e-2  # as a share of the sensor's, so that the observer never stops listening
 _LEAST_SENSOR_NOISE = 1e-4  # as a share of the process noise, so that the Riccati equation is regular
 _LEAST_NOISE = 1e-9
@@ -29,14 +29,18 @@ class Linear(NamedTuple):
     B: Array
 
 
-def cancellation(model: TubeModel) -> Array:
-    """M, with B M as near to −G as it gets in scaled states. It is zero for terms that depend on an input."""
-    plant = model.plant
-    regulator = model.regulator
+def cancelling(regulator: Regulator, pushes: Array) -> Array:
+    """The inputs whose effect is nearest to minus each column of `pushes`, in scaled states."""
     weight = 1 / regulator.state_scale[:, None]
-    scaled = np.linalg.lstsq(weight * plant.B * regulator.input_scale, weight * plant.G)[0]
-    of_states = [all(feature < plant.n_states for feature in term.features) for term in model.W.terms]
-    return -regulator.input_scale[:, None] * scaled * of_states
+    scaled = np.linalg.lstsq(weight * regulator.plant.B * regulator.input_scale, weight * pushes)[0]
+    return -regulator.input_scale[:, None] * scaled
+
+
+def cancellation(model: TubeModel) -> Array:
+    """M, which cancels G. It is zero for terms that depend on an input."""
+    n = model.plant.n_states
+    of_states = [all(feature < n for feature in term.features) for term in model.W.terms]
+    return cancelling(model.regulator, model.plant.G) * of_states
 
 
 def with_past(plant: Plant, linear: Linear) -> Linear:
@@ -81,6 +85,17 @@ def predicting_gain(plant: Plant, linear: Linear, on_state: Array, on_last_input
     return np.hstack([on_state, *blocks])
 
 
+def feed_forward(model: TubeModel, linear: Linear, on_state: Array) -> Array:
+    """F, which acts on v. It cancels v where the input can follow it at once.
+
+    After a delay or under rate limits, v only enters the state that the new input will meet.
+    """
+    plant = model.plant
+    if plant.delay:
+        return on_state @ np.linalg.matrix_power(linear.A, plant.delay - 1) @ model.E
+    return cancelling(model.regulator, model.E) * (plant.input_rates is None)
+
+
 def kalman_gain(model: TubeModel, A: Array) -> Array:
     """L of the Kalman filter whose standard deviations are the half-widths of W and of the sensor's noise."""
     plant = model.plant
@@ -104,13 +119,6 @@ def kalman_gain(model: TubeModel, A: Array) -> Array:
     return scale[:, None] * np.linalg.solve(C @ P @ C.T + R, C @ P).T / output_scale
 
 
-def unmeasured_states(regulator: Regulator) -> list[int]:
-    """The states that one measurement does not bound."""
-    _, values, right = np.linalg.svd(_scaled_outputs(regulator))
-    unseen = right[(values > _UNSEEN).sum() :]
-    return np.flatnonzero(np.abs(unseen).max(axis=0, initial=0) > _UNSEEN).tolist()
-
-
 def check_detectable(regulator: Regulator) -> None:
     """Refuse a plant with a mode that neither decays nor shows in the outputs."""
     scale = regulator.state_scale
@@ -118,9 +126,9 @@ def check_detectable(regulator: Regulator) -> None:
     for mode in np.linalg.eigvals(A):
         if abs(mode) > _MARGINAL:
             _, values, right = np.linalg.svd(
-                np.vstack([A - mode * np.eye(len(A)), _scaled_outputs(regulator)])
+                np.vstack([A - mode * np.eye(len(A)), scaled_outputs(regulator)])
             )
-            if values[-1] < _UNSEEN:
+            if values[-1] < UNSEEN:
                 raise InputError(
                     f"The plant's (A, C) is not detectable: the mode at {mode:.4g}, mostly in "
                     f"x[{np.abs(right[-1]).argmax()}], does not decay and no output shows it, so no observer "
@@ -130,7 +138,7 @@ def check_detectable(regulator: Regulator) -> None:
 
 def as_observer_gain(plant: Plant, gain: ArrayLike) -> Array:
     """A gain L under which the estimate's error decays."""
-    if is_exact(plant):
+    if has_exact_states(plant):
         raise InputError("observer_gain needs a plant with C or sensor_noise: exact states need no observer.")
     L = as_matrix("observer_gain", gain, plant.n_states, plant.n_outputs)
     radius = spectral_radius(plant.A - L @ output_matrix(plant) @ plant.A)
@@ -140,8 +148,3 @@ def as_observer_gain(plant: Plant, gain: ArrayLike) -> Array:
             "prediction with the new measurement, x̂ = x̄ + L (y − C x̄). Leave it out for the Kalman gain."
         )
     return L
-
-
-def _scaled_outputs(regulator: Regulator) -> Array:
-    C = output_matrix(regulator.plant) * regulator.state_scale
-    return C / np.abs(C).sum(axis=1, keepdims=True)

@@ -2,36 +2,40 @@
 
 from __future__ import annotations
 
+import copy
 import math
 import os
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
+from operator import is_
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from learnrmpc._checks import Array, as_flag, as_rows_of_wishes, as_vector
+from learnrmpc._checks import Array, as_count, as_flag, as_reading, as_vector, has_gaps
 from learnrmpc.control.changes import warn_of_other_plant, warn_of_shortfall
 from learnrmpc.control.plan import Plan
 from learnrmpc.control.recipe import Recipe
 from learnrmpc.control.regulator import Regulator
-from learnrmpc.control.tube.decision import Decision, Wish
+from learnrmpc.control.tube.binding import lib
 from learnrmpc.control.tube.design import Designer
 from learnrmpc.control.tube.gains import as_observer_gain, check_detectable
-from learnrmpc.control.tube.knowledge import StateKeeper
-from learnrmpc.control.tube.outcome import Step, as_plan
-from learnrmpc.control.tube.signals import is_exact, remembered_inputs
-from learnrmpc.control.tube.start import as_initial_input
+from learnrmpc.control.tube.model import Options, TubeModel
+from learnrmpc.control.tube.outcome import as_plan, broken_assumptions, failure, obstacle
+from learnrmpc.control.tube.request import Request, checked
+from learnrmpc.control.tube.run import Run
+from learnrmpc.control.tube.signals import remembered_inputs
+from learnrmpc.control.tube.start import as_initial_input, check_initial_states
 from learnrmpc.control.tube.symptoms import Symptoms
-from learnrmpc.errors import AssumptionWarning, InfeasibleError, InputError
+from learnrmpc.errors import AssumptionWarning, InputError
 from learnrmpc.geometry.polytope import Polytope
-from learnrmpc.limits import MAX_QP_ENTRIES, check_limit
-from learnrmpc.plant import Plant, check_plant
-from learnrmpc.sets.disturbance import DisturbanceSets, check_sets
+from learnrmpc.limits import MAX_EFFORT, MAX_QP_ENTRIES, check_limit
+from learnrmpc.plant import Plant, has_exact_states
+from learnrmpc.sets.disturbance import DisturbanceSets, check_sets, one_step_model, updated_model
 
 _FLOAT = np.dtype(float)
-_CALLER = 3  # the stack level of the user's call, from `_advance`
+_CALLER = 4  # the stack level of the user's call, from `_report`
+_NOTHING = Request()
+_BEST_EFFORT = lib.LR_BEST_EFFORT
 
 
 class TubeMPC:
@@ -67,6 +71,11 @@ class TubeMPC:
     recover : bool
         When nothing can be certified, warn once and return the input that breaks the limits on the
         states least, with `Plan.certified` false. By default that is an `InfeasibleError`.
+    effort : int
+        The most certificates in a step after the first, which bounds its time. With 0, the controller
+        only follows its first plan.
+    forecast_error : array_like
+        How far each later row of a forecast may be from v: one number, or one for each entry of v.
 
     Attributes
     ----------
@@ -78,8 +87,6 @@ class TubeMPC:
     InfeasibleError
         If no design is found. The message names the constraint that ran out.
     """
-
-    # Steps rebind attributes and never change them in place, so a shallow copy is a snapshot.
 
     def __init__(
         self,
@@ -96,66 +103,104 @@ class TubeMPC:
         observer_gain: ArrayLike | None = None,
         offset_free: bool = False,
         recover: bool = False,
+        effort: int = 4,
+        forecast_error: ArrayLike = 0,
     ) -> None:
-        check_plant(plant)
+        self.plant = self._given_plant = plant
+        plant, W = one_step_model(plant, W)
         regulator = Regulator(plant, Q, R, horizon, gain)
         check_sets(plant, W)
         self._regulator = regulator = regulator.sized_for(W)
         _check_size(regulator)
         check_detectable(regulator)
-        self._plant = plant
-        self._initial_states = initial_states
-        self._keeper = StateKeeper(regulator, initial_states)
-        self._initial_input = as_initial_input(plant, initial_input)
-        self.plant = plant
+        check_initial_states(regulator, initial_states)
+        self._options = Options(
+            initial_states,
+            as_initial_input(plant, initial_input),
+            as_flag("offset_free", offset_free),
+            as_flag("recover", recover),
+            as_count("effort", effort, minimum=0),
+            _as_forecast_error(plant, forecast_error),
+        )
+        check_limit("effort", self._options.effort, MAX_EFFORT, "A few certificates a step are enough.")
         self.horizon = regulator.N
-        self.initial_input = self._initial_input
+        self.initial_input = self._options.initial_input
         self._observer_gain = None if observer_gain is None else as_observer_gain(plant, observer_gain)
         self._own_gain = gain is not None
-        self._offset_free = as_flag("offset_free", offset_free)
-        self._recover = as_flag("recover", recover)
+        self._reading_shape = (plant.n_outputs,)
         self._wanted = (
             np.zeros(plant.n_states) if target is None else as_vector("target", target, plant.n_states)
         )
-        self._designer = Designer(regulator, W, self._own_gain, self._observer_gain)
-        self._design = self._next_design = self._designer.design(self._wanted)
-        self._policy = self._design.policy
+        self._designer = self._designer_for(regulator, W)
+        self._next_design = self._designer.design(self._wanted)
         self.reset()
 
-    def __call__(self, x: ArrayLike, *, reference: ArrayLike | None = None) -> Array:
+    def __call__(
+        self,
+        x: ArrayLike | None,
+        *,
+        reference: ArrayLike | None = None,
+        applied: ArrayLike | None = None,
+        lower: ArrayLike | None = None,
+        upper: ArrayLike | None = None,
+        forecast: ArrayLike | None = None,
+    ) -> Array:
         """Take one step and return the input. The arguments are those of `solve`."""
-        with self._one_step():
-            return self._advance(x, self._wish(reference)).input.copy()
+        self._step(x, Request(reference, None, applied, lower, upper, forecast))
+        return self._run.input.copy()
 
-    def solve(self, x: ArrayLike, *, reference: ArrayLike | None = None) -> Plan:
+    def __copy__(self) -> TubeMPC:
+        """A snapshot, which shares the designs but not the run."""
+        other = object.__new__(type(self))
+        vars(other).update(vars(self), _run=copy.copy(self._run), _symptoms=copy.copy(self._symptoms))
+        return other
+
+    def solve(
+        self,
+        x: ArrayLike | None,
+        *,
+        reference: ArrayLike | None = None,
+        applied: ArrayLike | None = None,
+        lower: ArrayLike | None = None,
+        upper: ArrayLike | None = None,
+        forecast: ArrayLike | None = None,
+    ) -> Plan:
         """Take one step, and return the input with its plan.
 
         Parameters
         ----------
-        x : array_like
-            The measured state, or the measurement y if the plant has a C.
+        x : array_like or None
+            The measured state, or the measurement y if the plant has a C. None is a lost reading. Under
+            `recover`, so is NaN, entry by entry.
         reference : array_like, optional
             Rows of states to follow instead of the target, for now and the steps ahead; the last is held.
             NaN is no wish. Up to horizon + delay + 1 rows are used. It is followed as far as is safe.
+        applied : array_like, optional
+            What was really applied in place of the last returned input, as by an operator.
+        lower, upper : array_like, optional
+            Tighter limits on the states, in rows like `reference`. NaN is the plant's own limit.
+            `Plan.limits_kept` tells whether the plan keeps them.
+        forecast : array_like, optional
+            Rows of the measured disturbances v. Row 0 is v now, and row k is within `forecast_error` of v
+            in k steps. A plant with E needs it.
         """
-        with self._one_step():
-            return as_plan(self._advance(x, self._wish(reference)))
+        status = self._step(x, Request(reference, None, applied, lower, upper, forecast))
+        return as_plan(self._run, status, follows_reference=reference is not None)
 
     def reset(self) -> None:
         """Forget the plan, the estimate and the past inputs, as before a new run. W and the target stay."""
-        self._last: Step | None = None
+        self._design = self._next_design
+        self._run = Run(self._design)
         self._steps = 0
-        self._has_missed_a_step = False
-        self._past = np.tile(self._initial_input, (max(self._plant.delay, 1), 1))  # newest first
-        self._load = np.zeros(self._plant.n_outputs) if self._offset_free else None
-        self._symptoms = Symptoms()
+        self._was_certified = True
+        self._symptoms = Symptoms(self._design.policy.model)
 
     def set_target(self, x: ArrayLike) -> Array:
         """From the next step on, steer to the nearest safe equilibrium to `x` that is found, and return it.
 
         Nearness is in Q's norm. It warns if that falls well short of `x`. After an error nothing has changed.
         """
-        wanted = as_vector("The target x", x, self._plant.n_states)
+        wanted = as_vector("The target x", x, self._given_plant.n_states)
         if not np.array_equal(wanted, self._wanted):
             design = self._designer.design(wanted, self._next_design)
             warn_of_shortfall(self._regulator, wanted, design.rest.x, before=self._next_design.rest.x)
@@ -170,9 +215,12 @@ class TubeMPC:
         The limits and the sensor stay those of `plant`, with a warning if `W.plant` asks for more.
         After an error nothing has changed.
         """
-        check_sets(self._plant, W)
-        warn_of_other_plant(self._plant, W.plant)
-        designer = Designer(self._regulator.sized_for(W), W, self._own_gain, self._observer_gain)
+        model = self._next_design.policy.model
+        plant, W = updated_model(model.plant, model.W, W)
+        check_sets(plant, W)
+        warn_of_other_plant(plant, W.plant)
+        regulator = self._regulator.with_limits(plant).sized_for(W)
+        designer = self._designer_for(regulator, W)
         self._next_design = designer.design(self._wanted, self._next_design)
         self._designer = designer
 
@@ -188,17 +236,17 @@ class TubeMPC:
     def margins(self) -> tuple[Array, Array]:
         """What the tube takes from each row of the plant's states and of its inputs, at rest at `target`."""
         margins = self._design.rest.margins[: len(self._regulator.bounds)].copy()
-        return margins[: len(self._plant.states.b)], margins[len(self._plant.states.b) :]
+        return margins[: len(self._given_plant.states.b)], margins[len(self._given_plant.states.b) :]
 
     @property
     def gain(self) -> Array:
         """K, for u = K x. With a delay or rate limits, the policy also feeds back past inputs."""
-        return self._policy.gain.copy()
+        return self._run.design.policy.gain.copy()
 
     @property
     def W(self) -> DisturbanceSets:
         """The disturbance sets in use."""
-        return self._policy.model.W
+        return self._run.design.policy.model.W
 
     @property
     def target(self) -> Array:
@@ -222,7 +270,10 @@ class TubeMPC:
     @property
     def past_inputs(self) -> Array:
         """The last max(delay, 1) inputs that were returned, oldest first."""
-        return self._past[::-1].copy()
+        plant = self._given_plant
+        past, last = np.split(self._run.planned[plant.n_states :], [-plant.n_inputs])
+        newest_first = np.concatenate([last, past]).reshape(-1, plant.n_inputs)
+        return newest_first[: max(plant.delay, 1)][::-1].copy()
 
     def _recipe(self) -> Recipe:
         settings = {
@@ -231,14 +282,18 @@ class TubeMPC:
             "horizon": self._regulator.N,
             "gain": self._regulator.K if self._own_gain else None,
             "target": self._wanted,
-            "initial_states": self._initial_states,
-            "initial_input": self._initial_input,
+            "initial_states": self._options.initial_states,
+            "initial_input": self._options.initial_input,
             "observer_gain": self._observer_gain,
-            "offset_free": self._offset_free,
-            "recover": self._recover,
+            "offset_free": self._options.offset_free,
+            "recover": self._options.recover,
+            "effort": self._options.effort,
+            "forecast_error": self._options.forecast_error if self._given_plant.n_measured else 0,
         }
         design = self._next_design
-        return Recipe(self._plant, design.policy.model.W, settings, {"via": design.targets[:-1]})
+        model = design.policy.model
+        plant = self._given_plant if self._given_plant.ode else model.plant
+        return Recipe(plant, model.W, settings, {"via": design.targets[:-1]})
 
     @classmethod
     def _from_recipe(cls, recipe: Recipe) -> TubeMPC:
@@ -247,114 +302,93 @@ class TubeMPC:
         for target in targets[1:]:
             mpc._wanted = as_vector("target", target, recipe.plant.n_states)
             mpc._next_design = mpc._designer.design(mpc._wanted, mpc._next_design)
-        mpc._design = mpc._next_design
-        mpc._policy = mpc._design.policy
+        mpc.reset()
         return mpc
 
-    @contextmanager
-    def _one_step(self) -> Iterator[None]:
-        """Around each call. If it raises, the plant moves on, and an estimate or past inputs go stale."""
-        if self._has_missed_a_step:
+    def _designer_for(self, regulator: Regulator, W: DisturbanceSets) -> Designer:
+        return Designer(TubeModel(regulator, W, self._options), self._own_gain, self._observer_gain)
+
+    def _step(self, x: ArrayLike | None, given: Request) -> int:
+        """Have the runtime take one step. Return its status, or raise if there is no input."""
+        run = self._run
+        if run.report.has_ended:
             raise InputError(
                 "The last call returned no input, so the controller no longer knows the plant's state or "
                 "past inputs. Call reset() once x is in initial_states and the input has been initial_input."
             )
         try:
-            yield
-        except BaseException as error:
-            has_memory = bool(remembered_inputs(self._plant)) or not is_exact(self._plant)
-            is_before_the_run = isinstance(error, InputError) and not self._steps
-            self._has_missed_a_step = has_memory and not is_before_the_run
+            request = None
+            if self._given_plant.E is not None or not all(map(is_, given, _NOTHING)):
+                request = checked(given, self._next_design.policy.model, run.report.is_running)
+            y = self._measurement(x)
+            if self._design is not self._next_design:
+                run.move_on_to(self._next_design)
+                self._design = self._next_design
+            before = run.planned.copy()
+            status = run.step(y, request)
+            self._report(status, before, y, request or _NOTHING)
+        except BaseException:
+            run.miss_step()
             raise
+        return status
 
-    def _wish(self, reference: ArrayLike | None) -> Wish:
-        if reference is None:
-            return Wish()
-        return Wish(as_rows_of_wishes("reference", reference, self._plant.n_states))
-
-    def _advance(self, x: ArrayLike, wish: Wish) -> Step:
-        """Store a newly certified plan, or else move one stage along the stored one."""
-        y = self._measurement(x)
-        last = self._last
-        self._design = self._next_design
-        if last is None:
-            past = self._past[: remembered_inputs(self._plant)].ravel()
-            knowledge = self._keeper.start(self._design.policy.model, y, past)
-        else:
-            knowledge = self._keeper.after(last, y, self._steps - 1)
-        stored = None if knowledge.innovation is None else last
-        if stored is None:
-            self._last = None
-            # Only a stored plan is a reason to keep a W that the user has replaced.
-            self._policy = self._design.policy
-        elif self._load is not None and knowledge.innovation is not None:
-            self._load = self._policy.load_observer.learn(self._load, knowledge.innovation)
-        if knowledge.breach is not None:
-            warnings.warn(knowledge.breach, AssumptionWarning, stacklevel=_CALLER)
-
-        was_recovering = last is not None and last.cause is not None
-        decision = Decision(self._design, knowledge.estimate, wish, self._load)
-        with np.errstate(all="ignore"):  # a wild plan may overflow; it is then not certified
-            if stored is None:
-                step = self._without_a_plan(decision, knowledge.obstacle, y, was_recovering)
-            else:
-                step = decision.next_plan(stored)
-        self._last = step
-        self._policy = step.planner.policy
-        self._past = np.concatenate([step.input[None], self._past[:-1]])
-        self._steps += 1
-        self._report(step, wish, was_recovering)
-        return step
-
-    def _without_a_plan(
-        self, decision: Decision, obstacle: str | None, y: Array, was_recovering: bool
-    ) -> Step:
-        """A first plan; or else an error, or under `recover` the input that does least harm."""
-        step = None if obstacle else decision.first_plan(was_recovering)
-        if step is not None:
-            return step
-        cause = obstacle or decision.cause()
-        if self._recover:
-            return decision.best_effort(cause, self._past[0])._replace(is_lost=obstacle is not None)
-        name = "x" if self._plant.C is None else "y"
-        raise InfeasibleError(
-            f"No safe input was found at {name} = {y.tolist()}: {cause}. Start further from the "
-            "constraints, lengthen the horizon, or narrow W with more samples. With recover=True, the "
-            "controller returns its best effort instead."
-        )
-
-    def _measurement(self, x: ArrayLike) -> Array:
-        """`x` as a finite vector, which may share memory with the caller's."""
-        shape = (self._plant.n_outputs,)
-        if (
+    def _measurement(self, x: ArrayLike | None) -> Array | None:
+        """`x` as a vector, which may share memory with the caller's. Only under `recover` may it have NaN."""
+        if x is None or (
             type(x) is np.ndarray
             and x.dtype is _FLOAT
-            and x.shape == shape
+            and x.shape == self._reading_shape
             and math.isfinite(sum(x.tolist()))
         ):
             return x
-        return as_vector("x" if self._plant.C is None else "x, the measurement y = C x + n,", x, *shape)
+        name = "x" if self._given_plant.C is None else "x, the measurement y = C x + n,"
+        if self._options.recover and has_gaps(x):
+            return as_reading(name, x, *self._reading_shape)
+        return as_vector(name, x, *self._reading_shape)
 
-    def _report(self, step: Step, wish: Wish, was_recovering: bool) -> None:
-        """Warn of a step with no certificate, of a stall, or of chatter."""
-        if step.cause is not None and not was_recovering:
+    def _report(self, status: int, before: Array, y: Array | None, request: Request) -> None:
+        """Warn of a breach, of a step with no certificate, of a stall or of chatter. Raise if it failed."""
+        run = self._run
+        step = self._steps
+        was_certified = self._was_certified
+        if run.report.events and was_certified:  # or else `recover` has warned already
+            for text in broken_assumptions(run, y, request, before, step):
+                warnings.warn(text, AssumptionWarning, stacklevel=_CALLER)
+        if status < 0:
+            raise failure(run, status, y)
+        self._steps += 1
+        self._was_certified = status != _BEST_EFFORT
+        if status == _BEST_EFFORT and was_certified and not run.report.events & lib.LR_SET_ASIDE:
             warnings.warn(
-                f"No plan could be certified at step {self._steps - 1}: {step.cause}. The inputs are a best "
-                "effort, with no guarantee, until Plan.certified is true again.",
+                f"No plan could be certified at step {step}: {obstacle(run)}. The inputs are a best effort, "
+                "with no guarantee, until Plan.certified is true again.",
                 AssumptionWarning,
-                stacklevel=_CALLER + 1,
+                stacklevel=_CALLER,
             )
-        if wish.input is None and step.cause is None:
-            self._symptoms, symptom = self._symptoms.after(
-                step.signals(), self._design, wish.reference is None
-            )
+        if request.wanted is not None:
+            if math.isnan(request.wanted[0]):
+                text = f"The wanted input is not finite at step {step}, so the stored plan is followed."
+                warnings.warn(text, UserWarning, stacklevel=_CALLER)
+        elif status != _BEST_EFFORT:
+            # With a reference, moving limits or an operator, the plant is not meant to be at its target.
+            seeks_target = request.reference is request.lower is None and not run.report.events
+            symptom = self._symptoms.note(run.planned, self._design, seeks_target)
             if symptom is not None:
-                warnings.warn(symptom, UserWarning, stacklevel=_CALLER + 1)
+                warnings.warn(symptom, UserWarning, stacklevel=_CALLER)
+
+
+def _as_forecast_error(plant: Plant, given: ArrayLike) -> Array:
+    error = as_vector("forecast_error", given)
+    if error.any() and not plant.n_measured:
+        raise InputError("forecast_error needs a plant with E and measured_disturbances.")
+    if len(error) not in (1, plant.n_measured) or (error < 0).any():
+        raise InputError(f"forecast_error must be 1 or {plant.n_measured} numbers, none of them negative.")
+    return error * np.ones(plant.n_measured)
 
 
 def _check_size(regulator: Regulator) -> None:
     plant = regulator.plant
     rows = len(regulator.bounds) + 2 * plant.n_states + remembered_inputs(plant) * plant.n_inputs
-    if remembered_inputs(plant) or not is_exact(plant):
+    if remembered_inputs(plant) or not has_exact_states(plant):
         entries = regulator.N**2 * rows * (plant.n_inputs + plant.n_terms)
         check_limit("The size of the QP for this horizon", entries, MAX_QP_ENTRIES, "Shorten the horizon.")

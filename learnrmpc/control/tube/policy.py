@@ -5,56 +5,48 @@ from __future__ import annotations
 from functools import cached_property
 
 from learnrmpc._checks import Array
-from learnrmpc.control.tube.estimator import Observer
+from learnrmpc.control.tube.binding import Struct
 from learnrmpc.control.tube.gains import Linear
 from learnrmpc.control.tube.goal import Costs
-from learnrmpc.control.tube.lags import Lags
-from learnrmpc.control.tube.monitor import Monitor
-from learnrmpc.control.tube.offset import LoadObserver
-from learnrmpc.control.tube.reference import Tracker
-from learnrmpc.control.tube.search import OffsetSearch
+from learnrmpc.control.tube.offset import load_fields
+from learnrmpc.control.tube.reference import Trackers
+from learnrmpc.control.tube.tail import LinearLoop
 
 
 class Policy:
-    """u = K (x̂, past) + M m + q, with its observer, its costs and its search.
+    """u = K (x̂, past) + M m + F v + q, with its observer and its costs.
 
     Parameters
     ----------
-    lags : Lags
-        The tail for the slope that the gains were designed with, which is stable.
-    linear : Linear
+    linear : LinearLoop
+        The loop for the slope that the gains were designed with, which is stable.
+    open_loop : Linear
         The model that K was designed for.
     gain : ndarray
         K as users know it, without the part that makes up for a delay.
     """
 
-    def __init__(self, lags: Lags, linear: Linear, gain: Array) -> None:
-        self.lags = lags
-        self.loop = lags.loop
-        self.model = lags.loop.model
+    def __init__(self, linear: LinearLoop, open_loop: Linear, gain: Array) -> None:
+        self.linear = linear
+        self.loop = linear.loop
+        self.model = linear.loop.model
         self.gain = gain
-        self._linear = linear
+        self._open_loop = open_loop
 
-    def prepare(self) -> None:
-        """Build now what would otherwise be built in the first step. Most candidates never need it."""
-        _ = self.costs, self.search, self.sensor
+    # Most candidates are never used, so they need none of what follows.
 
     @cached_property
     def costs(self) -> Costs:
-        return Costs(self.loop, self._linear)
+        return Costs(self.loop, self._open_loop)
 
     @cached_property
-    def search(self) -> OffsetSearch:
-        return OffsetSearch(self.loop)
+    def trackers(self) -> Trackers:
+        return Trackers(self.model, self.costs)
 
     @cached_property
-    def sensor(self) -> Observer | Monitor:
-        return Observer(self.loop) if self.loop.signals.has_observer else Monitor(self.loop)
-
-    @cached_property
-    def tracker(self) -> Tracker:
-        return Tracker(self.model, self.costs)
-
-    @cached_property
-    def load_observer(self) -> LoadObserver:
-        return LoadObserver(self.lags)
+    def data(self) -> Struct:
+        """The `lr_data`, but for what depends on the target."""
+        fields = self.costs.fields() | self.trackers.fields()
+        if self.loop.data.fields["offset_free"]:
+            fields |= load_fields(self.linear)
+        return self.loop.data.replace(**fields)

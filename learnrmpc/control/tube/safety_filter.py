@@ -2,20 +2,18 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from learnrmpc._checks import Array, as_vector, has_gaps
+from learnrmpc._checks import Array, as_reading, as_vector, has_gaps
 from learnrmpc.control.plan import Plan
-from learnrmpc.control.tube.decision import Wish
 from learnrmpc.control.tube.mpc import TubeMPC
 from learnrmpc.control.tube.outcome import as_plan
+from learnrmpc.control.tube.request import Request
 from learnrmpc.errors import InputError
-
-_LARGEST_WISH = 1e100  # so that products stay finite
 
 
 class SafetyFilter(TubeMPC):
@@ -30,18 +28,34 @@ class SafetyFilter(TubeMPC):
     """
 
     def __call__(
-        self, x: ArrayLike, u_wanted: ArrayLike | None = None, *, reference: ArrayLike | None = None
+        self,
+        x: ArrayLike | None,
+        u_wanted: ArrayLike | None = None,
+        *,
+        reference: ArrayLike | None = None,
+        applied: ArrayLike | None = None,
+        lower: ArrayLike | None = None,
+        upper: ArrayLike | None = None,
+        forecast: ArrayLike | None = None,
     ) -> Array:
         """Take one step and return the safe input. Without `u_wanted`, act as `TubeMPC`."""
-        with self._one_step():
-            return self._advance(x, self._wish_for(u_wanted, reference)).input.copy()
+        self._step(x, Request(reference, u_wanted, applied, lower, upper, forecast))
+        return self._run.input.copy()
 
     def solve(
-        self, x: ArrayLike, u_wanted: ArrayLike | None = None, *, reference: ArrayLike | None = None
+        self,
+        x: ArrayLike | None,
+        u_wanted: ArrayLike | None = None,
+        *,
+        reference: ArrayLike | None = None,
+        applied: ArrayLike | None = None,
+        lower: ArrayLike | None = None,
+        upper: ArrayLike | None = None,
+        forecast: ArrayLike | None = None,
     ) -> Plan:
         """Take one step, and return the safe input with the plan that backs it up."""
-        with self._one_step():
-            return as_plan(self._advance(x, self._wish_for(u_wanted, reference)))
+        status = self._step(x, Request(reference, u_wanted, applied, lower, upper, forecast))
+        return as_plan(self._run, status, follows_reference=reference is not None)
 
     def wrap(self, policy: Callable[[Array], ArrayLike]) -> FilteredPolicy:
         """The controller x → filter(x, policy(x)), for `simulate`. With a C, the policy gets y."""
@@ -49,42 +63,49 @@ class SafetyFilter(TubeMPC):
             raise InputError("policy must be a function from a state to an input.")
         return FilteredPolicy(self, policy)
 
-    def _wish_for(self, u_wanted: ArrayLike | None, reference: ArrayLike | None) -> Wish:
-        if u_wanted is None:
-            return self._wish(reference)
-        if reference is not None:
-            raise InputError("Pass either u_wanted or a reference: a filter follows the wanted input alone.")
-        if self._last is not None and has_gaps(u_wanted):
-            warnings.warn(
-                f"The wanted input is not finite at step {self._steps}, so the stored plan is followed.",
-                UserWarning,
-                stacklevel=3,
-            )
-            return Wish(stored_only=True)
-        wanted = as_vector("u_wanted", u_wanted, self._plant.n_inputs)
-        return Wish(input=np.clip(wanted, -_LARGEST_WISH, _LARGEST_WISH))
-
 
 class FilteredPolicy:
-    """A policy behind a `SafetyFilter`, with the calls of a controller."""
+    """A policy behind a `SafetyFilter`, with the calls of a controller.
+
+    Where a reading is lost, the policy sees the last one in its place. The filter knows that it is lost.
+    """
 
     def __init__(self, safety_filter: SafetyFilter, policy: Callable[[Array], ArrayLike]) -> None:
         self._filter = safety_filter
         self._policy = policy
+        self._seen = np.full(safety_filter.plant.n_outputs, np.nan)
 
-    def __call__(self, x: ArrayLike) -> Array:
-        return self.solve(x).input
+    def __call__(self, x: ArrayLike | None, **rows: Any) -> Array:
+        return self.solve(x, **rows).input
 
-    def solve(self, x: ArrayLike) -> Plan:
-        with self._filter._one_step():  # a policy that fails costs the filter a step too
-            x = as_vector("x", x)
-            wanted = self._policy(x.copy())
-            if not has_gaps(wanted):  # the filter decides what becomes of NaN
-                wanted = as_vector("The policy's input", wanted)
-        return self._filter.solve(x, wanted)
+    def solve(
+        self,
+        x: ArrayLike | None,
+        *,
+        applied: ArrayLike | None = None,
+        lower: ArrayLike | None = None,
+        upper: ArrayLike | None = None,
+        forecast: ArrayLike | None = None,
+    ) -> Plan:
+        try:
+            wanted = self._wanted(x)
+        except BaseException:  # a policy that fails costs the filter a step too
+            self._filter._run.miss_step()
+            raise
+        return self._filter.solve(x, wanted, applied=applied, lower=lower, upper=upper, forecast=forecast)
+
+    def _wanted(self, x: ArrayLike | None) -> ArrayLike | None:
+        if x is not None:
+            reading = as_reading("x", x, len(self._seen))
+            self._seen = np.where(np.isfinite(reading), reading, self._seen)
+        if np.isnan(self._seen).any():  # there is nothing to show the policy yet
+            return None
+        wanted = self._policy(self._seen.copy())
+        return wanted if has_gaps(wanted) else as_vector("The policy's input", wanted)
 
     def reset(self) -> None:
         self._filter.reset()
+        self._seen = np.full_like(self._seen, np.nan)
         if hasattr(self._policy, "reset"):
             self._policy.reset()
 

@@ -1,4 +1,4 @@
-"""The signals of the closed loop, as the entries of one vector, and the limits on them."""
+"""The signals of the closed loop, as the entries of one vector, and the gauges and limits on them."""
 
 from __future__ import annotations
 
@@ -7,12 +7,7 @@ import numpy as np
 from learnrmpc._checks import Array
 from learnrmpc.control.regulator import Regulator
 from learnrmpc.geometry.polytope import describe_row
-from learnrmpc.plant import Plant
-
-
-def is_exact(plant: Plant) -> bool:
-    """Whether the whole state is measured with no error, so that it needs no observer."""
-    return plant.C is None and plant.sensor_noise is None
+from learnrmpc.plant import Plant, has_exact_states
 
 
 def remembered_inputs(plant: Plant) -> int:
@@ -25,44 +20,42 @@ class Signals:
 
     Attributes
     ----------
-    estimate, past, error : slice
-        x̂; the inputs that were returned before, newest first; and e = x − x̂, which is empty for exact states.
-    input, mean, miss : slice
-        The input u that is returned now; m(x̂, acting); and d(x, acting) − m(x̂, acting).
-    innovation : slice
-        What the last measurement differed by from its prediction. It is empty for exact states.
+    error, estimate, past : slice
+        e = x − x̂, which is empty for exact states; x̂; and the inputs that were returned before, newest first.
+    input, input_error, measured : slice
+        The input u that is returned now; Δu, by which the acting input is off; and v.
+    mean, miss : slice
+        m(x̂, acting), and d(x, acting + Δu) − m(x̂, acting).
     acting : slice
         The input that B and d see now: `input`, or with a delay the oldest of `past`.
-    known, state, visible : slice
-        (x̂, past), which the controller knows; ξ; and (ξ, u), on which the limits and the cost depend.
+    known, state, planned : slice
+        (x̂, past), which the controller knows; ξ; and (x̂, past, u), on which the cost depends.
     scale : ndarray
-        The size of each visible signal.
+        The size of each entry of (ξ, u).
     """
 
     def __init__(self, regulator: Regulator) -> None:
         plant = regulator.plant
         m = plant.n_inputs
-        has_observer = not is_exact(plant)
+        self.has_observer = not has_exact_states(plant)
         remembered = remembered_inputs(plant)
         self.size = 0
+        self.error = self._next(plant.n_states * self.has_observer)
         self.estimate = self._next(plant.n_states)
         self.past = self._next(remembered * m)
-        self.error = self._next(plant.n_states * has_observer)
         self.input = self._next(m)
+        self.input_error = self._next(m * (plant.input_error is not None))
+        self.measured = self._next(plant.n_measured)
         self.mean = self._next(plant.n_terms)
         self.miss = self._next(plant.n_terms)
-        self.innovation = self._next(plant.n_outputs * has_observer)
         self.acting = slice(self.past.stop - m, self.past.stop) if plant.delay else self.input
         self.previous = slice(self.past.start, self.past.start + m * bool(remembered))
-        self.known = slice(0, self.past.stop)
-        self.state = slice(0, self.error.stop)
-        self.visible = slice(0, self.input.stop)
-        self.has_observer = has_observer
+        self.known = slice(self.estimate.start, self.past.stop)
+        self.state = slice(0, self.past.stop)
+        self.planned = slice(self.estimate.start, self.input.stop)
+        self.n_known = self.known.stop - self.known.start
         self.scale = np.concatenate(
-            [regulator.state_scale]
-            + [regulator.input_scale] * remembered
-            + [regulator.state_scale] * has_observer
-            + [regulator.input_scale]
+            [regulator.state_scale] * (1 + self.has_observer) + [regulator.input_scale] * (1 + remembered)
         )
 
     def pick(self, signal: slice) -> Array:
@@ -73,23 +66,44 @@ class Signals:
         """The matrix that gives x = x̂ + e."""
         return self.pick(self.estimate) + (self.pick(self.error) if self.has_observer else 0.0)
 
-    def at_rest(self, x: Array, u: Array) -> Array:
-        """The vector with the estimate x, with u now and in the past, and with all else zero."""
-        values = np.zeros(self.size)
-        values[self.estimate] = x
-        values[self.past].reshape(-1, len(u))[:] = u
-        values[self.input] = u
-        return values
-
     def _next(self, length: int) -> slice:
         self.size += length
         return slice(self.size - length, self.size)
 
 
-class Limits:
-    """X, U and the input rates as one list: rows·signals ≤ bounds, with each row of size `scale`."""
+class Gauges:
+    """The rows on the signals along which tubes are measured. A row and its negative share one gauge.
 
-    def __init__(self, regulator: Regulator, signals: Signals) -> None:
+    A set's *reach* is its range along each of them, as an array of (lower, upper).
+    """
+
+    def __init__(self) -> None:
+        self._places: dict[tuple[float, ...], int] = {}
+
+    def __len__(self) -> int:
+        return len(self._places)
+
+    def add(self, row: Array) -> int:
+        """The place of a row's gauge, which is added if it is new."""
+        row = row if is_upper(row) else -row
+        return self._places.setdefault(tuple(row.tolist()), len(self._places))
+
+    def rows(self) -> Array:
+        return np.array(list(self._places))
+
+
+def is_upper(row: Array) -> bool:
+    """Whether a row is its own gauge, and not the negative of it."""
+    return bool(row[row != 0][0] > 0)
+
+
+class Limits:
+    """X, U and the input rates as one list: rows·signals ≤ bounds, with each row of size `scale`.
+
+    They are the first of `gauges`, after the true states.
+    """
+
+    def __init__(self, regulator: Regulator, signals: Signals, gauges: Gauges) -> None:
         plant = regulator.plant
         self._regulator = regulator
         self._rates = plant.input_rates
@@ -105,6 +119,39 @@ class Limits:
         self.on_states = slice(0, len(plant.states.b))
         self.on_inputs = slice(self.on_states.stop, len(self.bounds))
         self.on_rates = slice(len(regulator.bounds), len(self.bounds))
+
+        for row in signals.true_state():
+            gauges.add(row)
+        places: list[int] = []
+        self.gauges_until = []  # the number of gauges with those of X, of U, and of the rates
+        for rows in np.split(self.rows, [self.on_inputs.start, self.on_rates.start]):
+            places += map(gauges.add, rows)
+            self.gauges_until.append(len(gauges))
+        self.gauge = np.array(places, np.intp)
+        self.side = np.array(list(map(is_upper, self.rows)), int)
+        self._sign = 2 * self.side - 1
+
+    def reached(self, reach: Array) -> Array:
+        """The largest left-hand side of each row, over a set with this reach or over each of several."""
+        return self._sign * reach[..., self.gauge, self.side]
+
+    def gauge_bounds(self) -> Array:
+        """The (lower, upper) that each of the limits' gauges must keep."""
+        outward = np.full((self.gauges_until[-1], 2), np.inf)
+        np.minimum.at(outward, (self.gauge, self.side), self.bounds)
+        return outward * [-1, 1]
+
+    def gauge_scale(self) -> Array:
+        """The size of each of the limits' gauges."""
+        scale = np.zeros(self.gauges_until[-1])
+        scale[: len(self._regulator.state_scale)] = self._regulator.state_scale
+        np.maximum.at(scale, self.gauge, self.scale)
+        return scale
+
+    def row_of(self, gauge: int, side: int) -> int | None:
+        """The tightest row that bounds a gauge on one side, if any does."""
+        rows = np.flatnonzero((self.gauge == gauge) & (self.side == side))
+        return int(rows[self.bounds[rows].argmin()]) if len(rows) else None
 
     def describe(self, row: int) -> str:
         """One of the limits, for a message."""

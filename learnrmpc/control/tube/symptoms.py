@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from learnrmpc._checks import Array
 from learnrmpc.control.tube.design import TubeDesign
-from learnrmpc.control.tube.loop import TubeModel
+from learnrmpc.control.tube.model import TubeModel
 from learnrmpc.plant import spectral_radius
 from learnrmpc.sets.disturbance import feature_name
 
@@ -22,46 +21,47 @@ _CHATTER = 5  # swings back and forth within `_LOOK_EVERY` steps
 _STEEP = 0.25  # of the steepest cell's slope
 
 
-class Symptoms(NamedTuple):
-    """The signals since the last look, as a chain of (newest, earlier), and what has been said."""
+class Symptoms:
+    """The signals since the last look, and what has been said."""
 
-    recent: tuple[Array, object] | None = None
-    noted: int = 0
-    still_for: int = 0
-    parked_at: Array | None = None  # where the stillness began, in sizes of X
-    stalled_at: TubeDesign | None = None
-    was_chattering: bool = False
-    told_of_chatter: bool = False
+    def __init__(self, model: TubeModel) -> None:
+        self._rows = np.zeros((_LOOK_EVERY, model.signals.size))
+        self._planned = model.signals.planned
+        self._noted = 0
+        self._still_for = 0
+        self._parked_at: Array | None = None  # where the stillness began, in sizes of X
+        self._stalled_at: TubeDesign | None = None
+        self._was_chattering = False
+        self._told_of_chatter = False
 
-    def after(self, values: Array, design: TubeDesign, has_target: bool) -> tuple[Symptoms, str | None]:
-        """Note one step. Now and then look at the last ones, and say what is wrong with them."""
-        recent = (values, self.recent)
-        if self.noted + 1 < _LOOK_EVERY:
-            return Symptoms(recent, self.noted + 1, *self[2:]), None
-        rows = _unchain(recent)
-        parked_at = _parking_place(rows, design, self.parked_at) if has_target else None
-        still_for = 0 if parked_at is None else self.still_for + len(rows)
-        chatter = None if self.told_of_chatter else _chatter(rows, design.policy.model)
-        symptoms = self._replace(
-            recent=None, noted=0, still_for=still_for, parked_at=parked_at, was_chattering=chatter is not None
-        )
-        if still_for and self.stalled_at is not design and still_for >= _patience(design):
-            return symptoms._replace(stalled_at=design), _stall(values, design)
-        if chatter is not None and self.was_chattering:  # a transient may swing too, but not for this long
-            return symptoms._replace(told_of_chatter=True), chatter
-        return symptoms, None
+    def __copy__(self) -> Symptoms:
+        other = object.__new__(Symptoms)
+        vars(other).update(vars(self), _rows=self._rows.copy())
+        return other
 
-
-def _unchain(chain: object) -> Array:
-    rows = []
-    while isinstance(chain, tuple):
-        rows.append(chain[0])
-        chain = chain[1]
-    return np.array(rows[::-1])
+    def note(self, planned: Array, design: TubeDesign, has_target: bool) -> str | None:
+        """Note one step's (x̂, past, u). Now and then look at the last ones, and say what is wrong."""
+        rows = self._rows
+        rows[self._noted, self._planned] = planned
+        self._noted = (self._noted + 1) % _LOOK_EVERY
+        if self._noted:
+            return None
+        self._parked_at = _parking_place(rows, design, self._parked_at) if has_target else None
+        self._still_for = 0 if self._parked_at is None else self._still_for + len(rows)
+        chatter = None if self._told_of_chatter else _chatter(rows, design.policy.model)
+        was_chattering = self._was_chattering
+        self._was_chattering = chatter is not None
+        if self._still_for and self._stalled_at is not design and self._still_for >= _patience(design):
+            self._stalled_at = design
+            return _stall(rows[-1], design)
+        if chatter is not None and was_chattering:  # a transient may swing too, but not for this long
+            self._told_of_chatter = True
+            return chatter
+        return None
 
 
 def _patience(design: TubeDesign) -> float:
-    radius = max(spectral_radius(design.rest.tail.lags.Phi), 0.1)
+    radius = max(spectral_radius(design.rest.tail.linear.Phi), 0.1)
     return design.policy.model.regulator.N - _TIME_CONSTANTS / math.log(radius)
 
 
@@ -69,19 +69,21 @@ def _parking_place(rows: Array, design: TubeDesign, before: Array | None) -> Arr
     """Where the plant has stood still since the look that gave `before`; None if it moves or has arrived."""
     model = design.policy.model
     scale = model.regulator.state_scale
-    reach = design.rest.tail.reach
-    tube = (reach[model.above] + reach[model.below]) / scale
+    lower, upper = design.rest.tail.reach[: len(scale)].T
+    tube = (upper - lower) / scale
     states = rows[:, model.signals.estimate] / scale
     # Anywhere between where it can rest and where it aims is as good as it gets.
-    ends = np.sort([design.rest.x, design.aim[model.signals.estimate]], axis=0) / scale
+    ends = np.sort([design.rest.x, design.aim[: len(scale)]], axis=0) / scale
     distance = np.abs(states - np.clip(states, *ends)).min(axis=0)
     is_far = distance > tube + _FAR
+    if not is_far.any():
+        return None
     # Two halves of the stretch have the same mean if the plant is going nowhere, even if it trembles.
     early, late = (half.mean(axis=0) for half in np.array_split(states, 2))
     still = np.minimum(tube, _FAR) / 2 + _STILL * distance.max()
     # With a very short step, a plant on its way seems still within each look.
     place = early if before is None else before
-    is_parked = is_far.any() and (np.abs(late - place) <= still)[is_far].all()
+    is_parked = (np.abs(late - place) <= still)[is_far].all()
     return place if is_parked else None
 
 
@@ -102,12 +104,14 @@ def _chatter(rows: Array, model: TubeModel) -> str | None:
         return None
     weight = 1 / model.regulator.state_scale[:, None]
     strongest_push = np.abs(weight * model.plant.B * model.regulator.input_scale).max()
-    for term, given in zip(model.terms, model.W.terms, strict=True):
-        push = np.abs(weight * model.plant.G)[:, term.index].max() / strongest_push
-        if not given.features or _reversals(push * np.diff(rows[:, term.mean_row])) < _CHATTER:
+    means = model.with_means(rows)[:, signals.mean]
+    for t, given in enumerate(model.W.terms):
+        features = rows[:, [feature["signal"] for feature in model.terms[t]["feature"]]]
+        push = np.abs(weight * model.plant.G)[:, t].max() / strongest_push
+        if not given.features or _reversals(push * np.diff(means[:, t])) < _CHATTER:
             continue
-        i, low, high = _steepest_stretch(given.axes, (given.lower + given.upper) / 2, rows[:, term.features])
-        stride = np.abs(np.diff(rows[:, term.features[i]])).max()
+        i, low, high = _steepest_stretch(given.axes, (given.lower + given.upper) / 2, features)
+        stride = np.abs(np.diff(features[:, i])).max()
         if high - low > stride:
             continue
         name = feature_name(model.plant, given.features[i])
@@ -115,7 +119,7 @@ def _chatter(rows: Array, model: TubeModel) -> str | None:
         return (
             f"The input chatters over {share:.0%} "
             f"of its range, because {name} keeps crossing the zone from {low:.4g} to {high:.4g}, over which "
-            f"d[{term.index}] jumps. Every constraint still holds. Widen that zone beyond the "
+            f"d[{t}] jumps. Every constraint still holds. Widen that zone beyond the "
             f"{stride:.3g} by which {name} changes in a step, or "
             "use a shorter step."
         )

@@ -8,10 +8,8 @@ import numpy as np
 
 from learnrmpc._checks import Array
 from learnrmpc.control.equilibria import TARGET_MARGIN, metric, nearest_equilibrium
-from learnrmpc.control.tube.lags import Lags
-from learnrmpc.control.tube.reach import SignalSet
-from learnrmpc.control.tube.slopes import flat_lags, secant_lags
-from learnrmpc.control.tube.tail import Tail, TailResponse, grow, widen
+from learnrmpc.control.tube.model import FeatureBoxes
+from learnrmpc.control.tube.tail import LinearLoop, Tail, bound_tail, linear_loop
 
 _NEWTON_STEPS = 20
 _TIGHTENINGS = 10  # rounds of moving the equilibrium and measuring its tube again
@@ -20,7 +18,7 @@ _BALANCED = 1e-10  # the largest residual of an equilibrium, in scaled states
 _TANGENT = 1e-6  # the share of a feature's size over which m's tangent is taken
 _FIRST_BOX = 1e-4  # the share of each signal's size by which the first boxes reach around a point
 _SECANT_ROUNDS = 3
-_TANGENT_TOLERANCE = 1e-4  # as in `secant_lags`, across the first boxes
+_TANGENT_TOLERANCE = 1e-4  # as in `_with_secants`, across the first boxes
 _SECANT_TOLERANCE = 0.02  # and across the tube
 _BOX_STRETCH = 100  # for the next secant, if the last slope closed no tube
 _SEED_RADII = np.geomspace(2e-3, 2, 24)  # in sizes of X
@@ -40,10 +38,10 @@ class Rest(NamedTuple):
 class TargetSearch:
     """Newton's method for x = A x + B u + G m(x, u), within the limits less the tube that settles there."""
 
-    def __init__(self, lags: Lags) -> None:
-        self._lags = lags
-        self._loop = lags.loop
-        self._model = model = lags.loop.model
+    def __init__(self, linear: LinearLoop) -> None:
+        self._linear = linear
+        self._loop = linear.loop
+        self._model = model = linear.loop.model
         self._regulator = model.regulator
         self._plant = model.plant
         self._failures: list[Array] = []
@@ -127,35 +125,28 @@ class TargetSearch:
 
     def settle(self, x: Array, u: Array) -> Rest:
         """The tail that starts at the point (x, u)."""
-        loop = self._loop
         model = self._model
-        signals = loop.signals
-        values = model.with_means(signals.at_rest(x, u))
-        start = SignalSet(loop, values[signals.state, None], 0)
-        around = _FIRST_BOX * np.abs(model.directions[:, signals.visible]) @ signals.scale
-        reach = (model.directions @ values + around).tolist()
-        offset = loop.offset_for(values)
-        first_boxes = boxes = [term.box(reach) for term in model.terms]
+        values = model.at_rest(x, u)
+        start = values[model.signals.state, None]
+        offset = self._loop.offset_for(values)
+        first_reach = model.reach_around(values, _FIRST_BOX)
+        boxes = model.boxes(first_reach)
         tails: list[Tail] = []
+        # The best slope is the secant across the tube that has settled, which depends on the slope.
+        linear: LinearLoop | None = _with_secants(self._linear, boxes, _TANGENT_TOLERANCE) or self._linear
+        while linear is not None and len(tails) < _SECANT_ROUNDS:
+            tails.append(bound_tail(linear, start, offset, first_reach))
+            boxes = tails[-1].boxes if tails[-1].closed else boxes.widened(_BOX_STRETCH)
+            linear = _with_secants(linear, boxes, _SECANT_TOLERANCE)
+        if not any(tail.certified for tail in tails):
+            flat = linear_loop(self._loop, np.zeros_like(self._linear.slopes))
+            tails += [bound_tail(flat, start, offset, first_reach)] if flat else []
+
         with np.errstate(all="ignore"):
-            # The best slope is the secant across the tube that has settled, which depends on the slope.
-            lags: Lags | None = secant_lags(self._lags, boxes, _TANGENT_TOLERANCE) or self._lags
-            while lags is not None and len(tails) < _SECANT_ROUNDS:
-                tails.append(grow(TailResponse(lags, start, offset), first_boxes))
-                boxes = tails[-1].boxes if tails[-1].closed else [widen(box, _BOX_STRETCH) for box in boxes]
-                lags = secant_lags(lags, boxes, _SECANT_TOLERANCE)
-            if not any(tail.certified for tail in tails) and (flat := flat_lags(loop)):
-                tails.append(grow(TailResponse(flat, start, offset), first_boxes))
-        values_at_rest = model.limits.rows @ values
-
-        def taken(tail: Tail) -> tuple[bool, bool, float]:
-            margins = (tail.reach[model.limit_directions] - values_at_rest) / model.limits.scale
-            return not tail.closed, not tail.certified, float(margins.sum())
-
-        tail = min(tails, key=taken)
+            tail = min(tails, key=lambda tail: (not tail.closed, not tail.certified, tail.excess.sum()))
         if tail.closed:
-            self._lags = tail.lags
-        return Rest(x, u, tail, tail.reach[model.limit_directions] - values_at_rest)
+            self._linear = tail.linear
+        return Rest(x, u, tail, model.limits.reached(tail.reach) - model.limits.rows @ values)
 
     def _newton_step(
         self, seed: Array, x: Array, u: Array, bounds: Array, miss: float
@@ -168,7 +159,7 @@ class TargetSearch:
         step = None
         # Newton's step is fast, but shoots off near a fold. Holding m fixed is slow and steady.
         for slope in (tangent, 0 * tangent):
-            offset = plant.G @ (mean - slope @ np.concatenate([x, u]))
+            offset = plant.G @ (mean - slope @ np.concatenate([x, u])) + self._model.constant
             A = plant.A + plant.G @ slope[:, :n]
             B = plant.B + plant.G @ slope[:, n:]
             if found := nearest_equilibrium(self._regulator, seed, bounds, A, offset, B):
@@ -179,4 +170,16 @@ class TargetSearch:
 
     def _residual(self, x: Array, u: Array) -> Array:
         plant = self._plant
-        return plant.A @ x + plant.B @ u + plant.G @ self._model.mean(x, u) - x
+        return plant.A @ x + plant.B @ u + plant.G @ self._model.mean(x, u) + self._model.constant - x
+
+
+def _with_secants(linear: LinearLoop, boxes: FeatureBoxes, tolerance: float) -> LinearLoop | None:
+    """The loop for the secants across the boxes; None if `linear` is as good, or if that is unstable.
+
+    It is as good if its slopes' error over the boxes is below `tolerance` times what W adds anyway.
+    """
+    secants = linear.loop.model.enclose(boxes)
+    errors = (np.abs(linear.slopes - secants.slopes) * np.diff(boxes.ranges)[..., 0] / 2).sum(axis=1)
+    if (errors > tolerance * (secants.misses + secants.radii)).any():
+        return linear_loop(linear.loop, secants.slopes)
+    return None

@@ -3,16 +3,15 @@
 from __future__ import annotations
 
 import itertools
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from learnrmpc._checks import Array
-from learnrmpc.control.tube.lags import Lags
-from learnrmpc.control.tube.slopes import flat_lags
-from learnrmpc.control.tube.tail import widen
+from learnrmpc.control.tube.model import FeatureBoxes, TubeModel
+from learnrmpc.control.tube.tail import LinearLoop, linear_loop
 from learnrmpc.control.tube.targets import Rest
-from learnrmpc.control.tube.terms import Box
 from learnrmpc.errors import CertificationError
 from learnrmpc.geometry.lp import LinearProgram, unit_rows
 from learnrmpc.geometry.polytope import Polytope
@@ -21,90 +20,108 @@ from learnrmpc.sets.invariant import invariant_rows
 
 _WIDENINGS = (0.0, *np.geomspace(0.2, 1e4, 24).tolist())  # of the boxes of the tube at rest
 _CANDIDATES = 3
+_SAMPLED_LAGS = 128  # at which a candidate's promise is judged
 _PLANE_DIRECTIONS = 16  # for each pair of states, in the outer bound on a projection
 _MOST_STATES_IN_PAIRS = 4
 
 
 class _Candidate(NamedTuple):
-    """Bounds on some of the model's directions, measured from the tail's ξ*, and the radii under them."""
+    """rows·(ξ − rest) ≤ bounds, and the radii of the entries that hold while ξ keeps that."""
 
     promise: float
-    lags: Lags
+    linear: LinearLoop
     rest: Array
-    watched: list[int]
+    rows: Array
     bounds: Array
     radii: Array
 
 
-def terminal_set(rest: Rest, at_rest: Array) -> Polytope:
+def terminal_set(rest: Rest) -> Polytope:
     """The states x of the largest invariant set of the tail's system, for the boxes that promise most."""
     tail = rest.tail
-    offset = tail.lags.loop.offset_for(at_rest)
+    loop = tail.linear.loop
+    offset = loop.offset_for(loop.model.at_rest(rest.x, rest.u))
     candidates = [
         candidate
-        for lags in filter(None, (tail.lags, flat_lags(tail.lags.loop)))
+        for linear in filter(None, (tail.linear, linear_loop(loop, np.zeros_like(tail.linear.slopes))))
         for widening in _WIDENINGS
-        if (candidate := _candidate(lags, [widen(box, widening) for box in tail.boxes], offset))
+        if (candidate := _candidate(linear, tail.boxes.widened(widening), offset))
     ]
     for candidate in sorted(candidates, key=lambda candidate: -candidate.promise)[:_CANDIDATES]:
         region = _invariant_set(candidate)
         if region is not None:
-            return _states_of(region, len(rest.x), candidate.lags)
+            return _states_of(region, loop.model)
     raise CertificationError(
         "No invariant set was found around the target, though plans may still be certified. "
         "Move the target further from the constraints, or narrow W."
     )
 
 
-def _candidate(lags: Lags, boxes: list[Box], offset: Array) -> _Candidate | None:
-    loop = lags.loop
-    model = loop.model
-    ceilings = np.full(len(model.directions), np.inf)
-    np.minimum.at(ceilings, model.limit_directions, model.limits.bounds)
-    entries = []
-    radii = []
-    for term, box, slope in zip(model.terms, boxes, lags.slopes, strict=True):
-        term.confine(ceilings, box)
-        enclosure = term.table.enclose(*box, slope)
-        entries += [enclosure.centre, 0.0]
-        radii += [enclosure.radius, enclosure.miss]
-    v = np.concatenate([entries, offset])
-    sizes = np.concatenate([radii, loop.input_rounding.diagonal()])
-    rest = lags.rest @ v + lags.rest_drift @ loop.noise.centre[loop.signals.state]
-    watched = np.flatnonzero(np.isfinite(ceilings)).tolist()
-    bounds = (ceilings - lags.response[0] @ rest - lags.direct @ v)[watched]
-    left = bounds - lags.growth[:, watched] @ np.append(sizes, 1.0)
+def _ceilings(model: TubeModel, boxes: FeatureBoxes) -> Array:
+    """The largest (−lower, upper) of each gauge at which the limits hold and the features are in `boxes`."""
+    ceilings = np.full((len(model.gauges), 2), np.inf)
+    ceilings[: model.limits.gauges_until[-1]] = model.limits.gauge_bounds() * [-1, 1]
+    for term, ranges, errors in zip(model.terms, *boxes, strict=True):
+        for feature, (lower, upper), error in zip(term["feature"], ranges, errors, strict=False):
+            within = {"gauge": (-lower, upper), "true_gauge": (-lower, upper), "error_gauge": (error, error)}
+            for name in within.keys() & feature.keys():
+                ceilings[feature[name]] = np.minimum(ceilings[feature[name]], within[name])
+    return ceilings
+
+
+def _candidate(linear: LinearLoop, boxes: FeatureBoxes, offset: Array) -> _Candidate | None:
+    model = linear.loop.model
+    signals = model.signals
+    size = signals.state.stop
+    terms = model.enclose(boxes, linear.slopes)
+    fixed = np.vstack([model.input_error, model.measured_range])
+    entries = np.concatenate([offset, fixed.mean(axis=1), terms.centres, np.zeros_like(terms.centres)])
+    rounding = ETA * model.regulator.input_scale
+    radii = np.concatenate([rounding, np.diff(fixed)[:, 0] / 2, terms.radii, terms.misses])
+    rest = np.linalg.solve(np.eye(size) - linear.Phi, linear.Gamma @ entries + model.data.fields["drift"])
+
+    ceilings = _ceilings(model, boxes).T.ravel()
+    watched = np.isfinite(ceilings)
+    rows, direct = np.hsplit(np.vstack([-linear.readout, linear.readout])[watched], [size])
+    bounds = ceilings[watched] - rows @ rest - direct @ entries - np.abs(direct) @ radii
+
+    stride = max(linear.lags // _SAMPLED_LAGS, 1)
+    power = np.linalg.matrix_power(linear.Phi, stride)
+    responses = np.array(
+        list(itertools.accumulate([power] * (linear.lags // stride), np.matmul, initial=rows))
+    )
+    pushes = _pushes(linear, radii, responses)
+    left = bounds - stride * (np.cumsum(pushes, axis=0) - pushes)
     if not (left > 0).all():
         return None
     # The product of the set's chords along the axes of x stands for its volume.
-    along = lags.response[:, watched, loop.signals.estimate] / left[..., None]
-    scale = model.regulator.state_scale
-    chords = 1 / np.maximum(np.stack([along, -along]).max(axis=(1, 2)) * scale, 1e-3)
-    bounds = bounds - np.abs(lags.direct[watched]) @ sizes
-    return _Candidate(float(np.log(chords.sum(axis=0)).sum()), lags, rest, watched, bounds, sizes)
+    along = responses[..., signals.estimate] / left[..., None]
+    chords = 1 / np.maximum(np.stack([along, -along]).max(axis=(1, 2)) * model.regulator.state_scale, 1e-3)
+    return _Candidate(float(np.log(chords.sum(axis=0)).sum()), linear, rest, rows, bounds, radii)
+
+
+def _pushes(linear: LinearLoop, radii: Array, rows: Array) -> Array:
+    """The most that one step's entries and noise add to each row."""
+    loop = linear.loop
+    of_noise = np.abs(rows @ loop.generators.T).sum(axis=-1) + np.abs(rows) @ loop.allowance
+    return np.abs(rows @ linear.Gamma) @ radii + of_noise
 
 
 def _invariant_set(candidate: _Candidate) -> Polytope | None:
-    lags = candidate.lags
-    loop = lags.loop
-    state = loop.signals.state
-    scale = loop.signals.scale[state]
-
-    def support(rows: Array) -> Array:
-        of_noise = loop.noise.support(rows @ loop.noise.columns[state])
-        return np.abs(rows @ lags.Gamma) @ candidate.radii + of_noise
-
-    rows = lags.response[0, candidate.watched]
-    eta = ETA * np.abs(rows) @ scale
-    found = invariant_rows(lags.Phi, rows, candidate.bounds - eta, support, eta, scale)
+    linear = candidate.linear
+    signals = linear.loop.signals
+    scale = signals.scale[signals.state]
+    eta = ETA * np.abs(candidate.rows) @ scale
+    support = partial(_pushes, linear, candidate.radii)
+    found = invariant_rows(linear.Phi, candidate.rows, candidate.bounds - eta, support, eta, scale)
     return None if found is None else Polytope(found.A, found.b + found.A @ candidate.rest)
 
 
-def _states_of(region: Polytope, n: int, lags: Lags) -> Polytope:
+def _states_of(region: Polytope, model: TubeModel) -> Polytope:
     """`region` itself if ξ is x, and otherwise an outer bound on the x̂ + e in it."""
+    n = model.plant.n_states
     if region.dim == n:
         return region
-    model = lags.loop.model
     signals = model.signals
     scale = signals.scale[signals.state]
     directions = [*np.eye(n), *-np.eye(n)]

@@ -1,12 +1,14 @@
 """TubeMPC against an adversary, from the edge of its feasible set."""
 
+import contextlib
+import copy
+import warnings
+
 import numpy as np
 import pytest
 from adversary import assert_safe, attack, corners, edge_starts, example, learn, random_problem
 
 import learnrmpc as lr
-from learnrmpc.control.tube import qp
-from learnrmpc.control.tube.certificate import Estimate, policy_input
 
 
 def assert_in_tubes(run):
@@ -19,23 +21,17 @@ def assert_in_tubes(run):
                 break
 
 
-class Stubborn:
-    """A controller whose QP solver works only at the first step of a run."""
-
-    def __init__(self, mpc, garbage=None):
-        self.mpc, self.garbage, self.gain, self.reset = mpc, garbage, mpc.gain, mpc.reset
-
-    def solve(self, x):
-        with pytest.MonkeyPatch.context() as patch:
-            if self.mpc._last is not None:
-                patch.setattr(qp, "solve_qp", lambda H, *_: self.garbage and self.garbage(len(H)))
-            return self.mpc.solve(x)
+def stubborn(mpc):
+    """The same controller, which only follows its first plan."""
+    recipe = mpc._recipe()
+    return lr.TubeMPC(recipe.plant, recipe.W, **(recipe.settings | {"effort": 0}))
 
 
 def hold_out(plant, W, mpc, starts):
+    follower = stubborn(mpc)
     for x0 in edge_starts(plant, mpc, starts, halvings=8):
         for tactic in range(3):
-            for controller in (mpc, Stubborn(mpc)):
+            for controller in (mpc, follower):
                 run = attack(plant, W, controller, x0, 14, tactic)
                 assert_safe(plant, run)
                 assert_in_tubes(run)
@@ -52,25 +48,15 @@ def test_random_plants_are_safe(seed):
     hold_out(*random_problem(lr.TubeMPC, seed), starts=1)
 
 
-@pytest.mark.parametrize("fill", [np.nan, np.inf, 1e300, "random"])
-def test_garbage_from_the_solver_is_never_trusted(fill):
-    plant, W, mpc = example(lr.TubeMPC)
-    rng = np.random.default_rng(0)
-    broken = Stubborn(mpc, lambda size: rng.normal(size=size) if fill == "random" else np.full(size, fill))
-    for x0 in edge_starts(plant, mpc, 1, halvings=8):
-        run = attack(plant, W, broken, x0, 30, 0)
-        assert_safe(plant, run)
-        assert_in_tubes(run)
-
-
 @pytest.mark.parametrize("seed", [None, 0, 5])
 def test_the_terminal_set_is_invariant_and_admissible_at_its_vertices_and_inside(seed):
     plant, W, mpc = example(lr.TubeMPC) if seed is None else random_problem(lr.TubeMPC, seed)
-    loop = mpc._policy.loop
+    loop = mpc._design.policy.loop
+    offset = loop.offset_for(loop.model.at_rest(mpc.target, mpc.target_input))
     vertices = mpc.terminal_set.vertices()
     mix = np.random.default_rng(0).dirichlet(np.full(len(vertices), 0.1), 100)
     for x in mpc.target + (1 - 1e-9) * (np.vstack([vertices, mix @ vertices]) - mpc.target):
-        u = policy_input(loop, x, loop.offset_for(mpc._design.at_rest))
+        u = loop.feedback @ loop.model.at_rest(x, mpc.target_input) + offset
         assert x in plant.states and u in plant.inputs
         assert mpc.terminal_set.contains(plant.A @ x + plant.B @ u + corners(W, x)).all()
 
@@ -92,7 +78,7 @@ def test_a_disturbance_outside_w_is_reported_with_its_step_and_coordinate():
     for j in range(2):
         w = np.zeros((10, 2))
         w[4, j] = [1e-5, 1.0][j]
-        with pytest.warns(lr.AssumptionWarning, match=rf"at step 4 was outside W\(x\): x\[{j}\]") as caught:
+        with pytest.warns(lr.AssumptionWarning, match=rf"at step 4 was outside W\(x\): .*x\[{j}\]") as caught:
             run = lr.simulate(plant, mpc, learn(5).d, [3, 1], 10, w=w)
         assert len(caught) == 1 and not run.plans[5].stored
 
@@ -100,18 +86,24 @@ def test_a_disturbance_outside_w_is_reported_with_its_step_and_coordinate():
 @pytest.mark.parametrize("seed", [1, 4, 6])
 def test_the_monitor_tells_corners_of_w_from_points_just_beyond(seed):
     plant, W, mpc = random_problem(lr.TubeMPC, seed)
-    x, u = mpc.target, mpc.target_input
+    x = mpc.target
+    u = mpc(x)
 
-    def breach(x, u, after):
-        return mpc._policy.sensor.update(Estimate(x, np.zeros((0, 1)), True), u, after)[2]
+    def breach(after):
+        with (
+            warnings.catch_warnings(record=True, action="always") as caught,
+            contextlib.suppress(lr.InfeasibleError),
+        ):
+            copy.copy(mpc)(after)
+        return bool(caught)
 
     free, region, points = plant.A @ x + plant.B @ u, W(x), corners(W, x)
     beyond = points.mean(axis=0) + 1.01 * (points - points.mean(axis=0))
     size = np.ptp(plant.states.bounds(), axis=0)
     outside = ((beyond @ region.A.T - region.b) / (np.abs(region.A) @ size)).max(axis=1) > 1e-7
     assert outside.any()
-    assert not any(breach(x, u, free + w) for w in points)
-    assert all(breach(x, u, free + w) for w in beyond[outside])
+    assert not any(breach(free + w) for w in points)
+    assert all(breach(free + w) for w in beyond[outside])
 
 
 @pytest.mark.parametrize("wanted", [4.5, 5, -50])

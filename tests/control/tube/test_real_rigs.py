@@ -52,7 +52,7 @@ def test_a_disk_is_kept_at_an_angle_that_no_single_plan_could_hold():
 def test_a_users_gains_are_never_replaced():
     options = {"gain": [[-3, -2]], "observer_gain": [0.5, 1], "initial_states": AT_REST, "target": [3, 0]}
     mpc = cart(options=options, input_rates=box([-1], [1]), **position_only(0.01))
-    assert mpc.gain.tolist() == [[-3, -2]] and mpc._policy.loop.gains.L.tolist() == [[0.5], [1]]
+    assert mpc.gain.tolist() == [[-3, -2]] and mpc._design.policy.loop.gains.L.tolist() == [[0.5], [1]]
 
 
 @pytest.mark.parametrize(
@@ -90,6 +90,7 @@ def test_an_unexplained_measurement_warns_and_recovery_returns_to_certified_plan
     assert all(
         (plan.lower[0] <= x).all() and (x <= plan.upper[0]).all()
         for plan, x in zip(run.plans, run.states, strict=False)
+        if plan is not run.plans[11]  # which sets the reading aside
     )
 
 
@@ -161,8 +162,8 @@ def test_a_flag_must_be_a_bool():
 
 
 @pytest.mark.parametrize("kind", ["tube", "filter", "policy"])
-def test_a_reading_that_drops_out_ends_the_run(kind):
-    options = {"initial_states": AT_REST, "recover": True}
+def test_without_recover_a_reading_of_nan_ends_the_run(kind):
+    options = {"initial_states": AT_REST}
     mpc = cart(lr.TubeMPC if kind == "tube" else lr.SafetyFilter, options=options, **position_only(0.01))
     step = mpc.wrap(lambda y: 0.0) if kind == "policy" else mpc
     with pytest.raises(lr.InputError, match="NaN"):

@@ -6,6 +6,7 @@ box, and that gives smaller boxes. The windows and their weights stay the same i
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
@@ -27,6 +28,7 @@ from learnrmpc.sets.term import Term
 
 _CHUNK = 256  # labels that are written at once, so that their indices stay in the cache
 _NEGLIGIBLE_WEIGHT = 1e-9  # an entry of h below this is moved from the label into its error
+_DENSE_PIECES = 250_000  # in a longer log, windows start less often, though they still overlap by half
 _KNOWN_PASSES = 2  # that the known parts alone are worth, before anything is learned
 
 Tables = Sequence[Term | None]  # one for each column of G
@@ -97,7 +99,7 @@ class Labeller:
         return self._within(TermRanges((low + high) / 2, (high - low) / 2, self.bounds.sizes), check=check)
 
     def labels(self, term: int, *, check: bool) -> WindowLabels:
-        """A label for each window that fits."""
+        """A label for each window that fits, or in a long log for enough of them."""
         located = self.steps.usable.copy()
         for feature in self.features[term]:
             located &= ~np.isnan(self.boxes[feature].low).any(axis=1)
@@ -166,13 +168,15 @@ class Labeller:
 
     def _series(self, term: int, located: Mask) -> list[_Series]:
         located_ahead = streaks(located)
+        wanted_stride = math.ceil(len(located) * pieces_per_step(self.plant) / _DENSE_PIECES)
         series = []
         for length in self.lengths:
             window = label_window(self.plant, term, length, self.spreads if self.plant.ode else ())
             if window is not None:
                 h = window.pieces.net[..., term]
                 h = np.where(np.abs(h) > _NEGLIGIBLE_WEIGHT, h, 0.0)
-                series.append(_Series(window, h, np.flatnonzero(located_ahead >= length)))
+                stride = max(min(wanted_stride, length // 2), 1)
+                series.append(_Series(window, h, np.flatnonzero(located_ahead >= length)[::stride]))
         return series
 
     def _points(self, term: int, located: Mask) -> dict[str, Any]:

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from scipy.linalg import expm
 
 import learnrmpc as lr
+from learnrmpc.learning.labels import assembly
 from learnrmpc.learning.labels.assembly import next_pass
 from learnrmpc.learning.labels.outputs import window_labels
 from learnrmpc.learning.labels.pieces import PIECES, areas
@@ -151,6 +152,17 @@ def test_an_input_that_changes_within_a_step_moves_the_boxes_and_may_be_a_featur
     assert (labels.points[:, 1] - labels.radii[:, 1] <= by_piece.min(axis=1) + 1e-12).all()
     assert (labels.points[:, 1] + labels.radii[:, 1] >= by_piece.max(axis=1) - 1e-12).all()
     assert labels.radii[:, 1].mean() < 1.3 * np.ptp(by_piece, axis=1).mean() / 2
+
+
+def test_a_long_log_has_fewer_windows_which_overlap_by_half(monkeypatch):
+    plant = PLANTS["encoder"]
+    _, outputs, inputs, _ = shaken(plant, np.random.default_rng(0), 50, 1)
+    (every,) = lr.labels_from_outputs(plant, outputs, inputs, [1], ranges=RANGES[0])
+    monkeypatch.setattr(assembly, "_DENSE_PIECES", 10)
+    (some,) = next_pass(lr.labels_from_outputs(plant, outputs, inputs, [1], ranges=RANGES[0]), [None])
+    expected = every.take((every.rows - plant.delay) % (every.lengths // 2) == 0)
+    assert_allclose([some.rows, some.values, some.errors], [expected.rows, expected.values, expected.errors])
+    assert (some.weights != expected.weights).nnz == 0
 
 
 def test_exact_states_may_disagree_by_what_d_does_within_a_step_and_no_more():

@@ -9,14 +9,16 @@ from pathlib import Path
 from typing import Any
 
 from learnrmpc.cli.progress import ProgressDisplay
+from learnrmpc.errors import InputError
 
 
 def register(commands: Any) -> None:
     """Add the commands to the subparsers."""
     init = commands.add_parser(
         "init",
-        help="write a problem file and a sample log to start from",
-        description="Write a commented problem.toml and a simulated log.csv. No file is ever replaced.",
+        help="write a problem file to start from, for your log or for a sample",
+        description="With --log, write a problem.toml for your own recording, which needs no model. "
+        "Without it, write a commented example and its simulated log.csv. No file is ever replaced.",
     )
     init.add_argument("folder", nargs="?", default=".", help="where to write (default: here)")
     init.add_argument(
@@ -24,6 +26,14 @@ def register(commands: Any) -> None:
         action="store_true",
         help="write a cart with an encoder, and leave its assumptions for suggest",
     )
+    own = init.add_argument_group("your own log")
+    many: dict[str, Any] = {"nargs": "+", "action": "extend", "default": []}
+    own.add_argument("--log", metavar="FILE", help="the recordings", **many)
+    own.add_argument("--outputs", metavar="NAME", help="the one column to control", **many)
+    own.add_argument("--inputs", metavar="NAME", help="the columns that the controller will set", **many)
+    own.add_argument("--measured", metavar="NAME", help="measured disturbances, such as the weather", **many)
+    own.add_argument("--time", metavar="NAME", help="the column of time stamps")
+    own.add_argument("--step", metavar="S", type=float, help="the time between rows, in place of --time")
     init.set_defaults(run=run_init)
 
     suggest = commands.add_parser(
@@ -70,15 +80,34 @@ def _warn(warnings: Iterable[object]) -> None:
         print(f"learnrmpc: warning: {warning}", file=sys.stderr)
 
 
+def _init_from_log(arguments: argparse.Namespace) -> None:
+    from learnrmpc.io.files import as_path, output_path
+    from learnrmpc.workflow.first_file import Columns, write_first_file
+
+    if arguments.bare or not arguments.log:
+        raise InputError("Columns need --log FILE, and neither goes with --bare, which writes a sample.")
+    columns = Columns(arguments.outputs, arguments.inputs, arguments.measured, arguments.time, arguments.step)
+    files = list(map(as_path, arguments.log))
+    problem, notes = write_first_file(output_path(arguments.folder), files, columns)
+    print(f"Wrote {problem}. Review its limits. Next: learnrmpc {_suggest_command(problem)}")
+    _warn(notes)
+
+
+def _suggest_command(problem: Path) -> str:
+    return f"suggest {_quoted(problem)} --out {_quoted(problem.with_name('filled.toml'))}"
+
+
 def run_init(arguments: argparse.Namespace) -> None:
     """Write the starting point."""
     from learnrmpc.io.files import output_path
     from learnrmpc.workflow.starter import write_starter
 
+    own = (arguments.log, arguments.outputs, arguments.inputs, arguments.measured, arguments.time)
+    if any(own) or arguments.step is not None:
+        _init_from_log(arguments)
+        return
     problem, log = write_starter(output_path(arguments.folder), bare=arguments.bare)
-    following = f"design {_quoted(problem)}"
-    if arguments.bare:
-        following = f"suggest {_quoted(problem)} --out {_quoted(problem.with_name('filled.toml'))}"
+    following = _suggest_command(problem) if arguments.bare else f"design {_quoted(problem)}"
     print(f"Wrote {problem} and {log}. Next: learnrmpc {following}")
 
 

@@ -72,6 +72,10 @@ def check_destination(source: Path, destination: Path) -> None:
 
 def _item(value: Any) -> Any:
     """A value for tomlkit, with any table written on one line."""
+    if isinstance(value, list) and any(isinstance(each, dict) for each in value):
+        tables = tomlkit.array()
+        tables.extend(map(_item, value))
+        return tables.multiline(len(value) > 1)
     if not isinstance(value, dict):
         return tomlkit.item(value)
     pairs = (f"{key} = {_item(each).as_string()}" for key, each in value.items())
@@ -123,6 +127,8 @@ def _remark(table: Any, key: str, words: str) -> None:
 
 
 def _enter(document: tomlkit.TOMLDocument, entry: Entry) -> None:
+    if entry.table[0] == "unknown" and "unknown" not in document:
+        document["unknown"] = [{}]
     table: Any = document
     for name in entry.table:
         if isinstance(name, str):
@@ -159,7 +165,7 @@ def _log_paths(log: Any) -> Iterator[tuple[Any, str | int]]:
             yield exclusion, "file"
 
 
-def _path_from(folder: Path, file: Path) -> str:
+def path_from(folder: Path, file: Path) -> str:
     """How a problem file in `folder` names `file`."""
     # Links are resolved, since ".." leaves the folder that a link points to.
     real = file.parent.resolve() / file.name
@@ -175,7 +181,7 @@ def _move_paths(document: tomlkit.TOMLDocument, old: Path, new: Path, *, only_as
     for holder, key in _log_paths(document["log"]):
         path = as_path(holder[key].replace("\\", "/"))
         if not path.is_absolute():
-            quoted = tomlkit.string(_path_from(new, old / path)).as_string()
+            quoted = tomlkit.string(path_from(new, old / path)).as_string()
             if only_ascii:
                 quoted = "".join(c if c.isascii() else f"\\U{ord(c):08x}" for c in quoted)
             holder[key] = tomlkit.value(quoted)

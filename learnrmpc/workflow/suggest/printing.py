@@ -8,7 +8,7 @@ from learnrmpc.workflow.suggest.filling import as_line
 from learnrmpc.workflow.suggest.proposal import FileProposal, TablePath
 
 _WIDTH = 100
-_ORDER = ("plant", "limits", "log", "learning", "unknown")
+_ORDER = ("plant", "limits", "log", "learning", "unknown", "controller", "simulation")
 
 
 def _heading(proposal: FileProposal, table: TablePath) -> str:

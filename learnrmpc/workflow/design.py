@@ -27,6 +27,8 @@ from learnrmpc.workflow.findings import Finding
 from learnrmpc.workflow.labelling import label_terms
 from learnrmpc.workflow.learn import learn
 from learnrmpc.workflow.loop.controller import build_controller, design_warnings, plan_design
+from learnrmpc.workflow.loop.rates import rate_warnings
+from learnrmpc.workflow.loop.reasons import reasons
 from learnrmpc.workflow.loop.trial import Trial
 from learnrmpc.workflow.messages import collecting_warnings, with_names
 from learnrmpc.workflow.parts import read_parts
@@ -101,7 +103,13 @@ def _close_loop(result: Result, settings: ControllerSettings, progress: StagePro
     problem = result.problem
     progress("Designing the controller", None)
     result.control = plan_design(problem, result.W, settings)
-    mpc = build_controller(problem, result.W, result.control)
+    try:
+        mpc = build_controller(problem, result.W, result.control)
+    except (InfeasibleError, CertificationError):
+        progress("Finding out why there is no controller", None)
+        result.warnings += reasons(problem, result.W, result.control.settings)
+        raise
+    result.warnings += rate_warnings(problem, result.parts.by_key["learning"].log)
     moved = design_warnings(problem, settings, mpc.target)
     result.warnings += moved
     if not problem.simulation:

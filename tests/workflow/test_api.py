@@ -53,7 +53,7 @@ def test_the_saved_controller_repeats_the_reports_run(tmp_path, kind):
     found.controller([0.0])
     found.save(tmp_path / "out")
     mpc = lr.load_controller(tmp_path / "out")
-    assert found.findings == [] and mpc.target == pytest.approx([0], abs=1e-6)
+    assert codes(found.findings) == ["smooth-input"] and mpc.target == pytest.approx([0], abs=1e-6)
     mpc.set_target([1])
     run = lr.simulate(mpc.plant, mpc, lambda x, u: drag(x), [-1], 15)
     reported = lr.read_log(tmp_path / "out/run.csv", ["u"])[:-1]
@@ -105,7 +105,7 @@ def test_excluding_the_held_out_part_is_a_finding(tmp_path, first, is_warned):
 @pytest.mark.parametrize(("d", "expected"), [("middle", []), ("lower", ["target-not-reached"])])
 def test_a_run_that_stops_far_short_of_a_near_target_gets_one_warning(tmp_path, d, expected):
     trial = {"simulation": {"start": [0], "target": [0.03], "steps": 30, "d": [d]}}
-    assert codes(design(tmp_path, CONTROLLER, trial).findings) == expected
+    assert codes(design(tmp_path, CONTROLLER, trial).findings) == ["smooth-input", *expected]
 
 
 @pytest.mark.parametrize("kind", ["tube", "robust"])

@@ -27,9 +27,10 @@ from learnrmpc.learning.labels.weighted import range_over_boxes
 from learnrmpc.learning.labels.weights import label_window, noisy_lengths, shortest_length
 from learnrmpc.learning.labels.window import Window
 from learnrmpc.learning.suggestions.kernel import FEWEST_SAMPLES
+from learnrmpc.learning.suggestions.linear_model import TuningError
 from learnrmpc.learning.suggestions.model import WrittenModel, changed_plant
 from learnrmpc.learning.suggestions.noise import Probe
-from learnrmpc.learning.suggestions.regression import Indices, Smoother, WeightedSums, spread_out, tune
+from learnrmpc.learning.suggestions.regression import Indices, Smoother, WindowSums, spread_out, tune
 from learnrmpc.plant import Plant
 from learnrmpc.sets.term import Term
 
@@ -44,14 +45,6 @@ _NO_WORSE = 1.05  # a fit is always a little better on its own windows
 _SLOPE_STEP = 1e-3  # of a length scale
 _ROUNDING = 1e-13  # of the outputs that enter a window
 _NOISE_GROWTH = 2.0  # that cancelling the process noise may cost a term's labels
-
-
-class TuningError(InputError):
-    """The tuning part shows too little of a term. The message goes on from the term's name."""
-
-    def __init__(self, complaint: str, term: int = 0) -> None:
-        super().__init__(complaint)
-        self.term = term
 
 
 @dataclass(frozen=True)
@@ -75,7 +68,7 @@ class Series:
     window: Window
     starts: Indices  # steps of the log
     residuals: Array
-    sums: WeightedSums | None = None  # for a term
+    sums: WindowSums | None = None  # for a term
 
     @property
     def rms(self) -> float:
@@ -94,7 +87,7 @@ class TermFit:
     """A term's fit, to some windows of the working length."""
 
     smoother: Smoother
-    sums: WeightedSums
+    sums: WindowSums
     driven_state: Array  # its weighted sum over each window, which a wrong damping would multiply
 
     def __call__(self, points: Array) -> Array:
@@ -203,7 +196,7 @@ def _working_length(series: dict[int, Series], resolution: float) -> int:
 
 def _sums(
     window: Window, channel: int, steps: Steps, points: Array, sides: Indices, known: Array
-) -> WeightedSums:
+) -> WindowSums:
     """The windows whose steps all lie on one side of the breaks. `sides` is −1 where a step lies on none."""
     starts, values = window.apply(steps)
     covered = starts[:, None] + np.arange(window.length)
@@ -212,10 +205,10 @@ def _sums(
     h = np.tile(window.terms[:, channel], len(covered))
     pointers = window.length * np.arange(len(covered) + 1)
     weights = csr_array((h, covered.ravel(), pointers), shape=(len(covered), len(points)))
-    return WeightedSums(points, weights, values[kept] - weights @ known, starts[kept])
+    return WindowSums(points, weights, values[kept] - weights @ known, starts[kept])
 
 
-def _fit(sums: WeightedSums, length: int, term: TermSetup, driven_state: Array) -> TermFit:
+def _fit(sums: WindowSums, length: int, term: TermSetup, driven_state: Array) -> TermFit:
     # Windows that mostly overlap would count the same noise many times.
     stride = max(min(length // 2, len(sums) // _ENOUGH_WINDOWS), 1)
     picks = stride * spread_out(sums.centres()[::stride], _FITTED_PER_FEATURE * sums.points.shape[1])

@@ -6,19 +6,16 @@ maximises the likelihood for θ ~ N(0, variance · I) and e ~ N(0, ridge · vari
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg import solve_triangular
-from scipy.linalg.lapack import dpstrf
 from scipy.sparse import csr_array
 from scipy.spatial import KDTree
-from sklearn.gaussian_process.kernels import RBF, Kernel, Matern
 
 from learnrmpc._checks import Array
 from learnrmpc.learning.breaks import Breaks
+from learnrmpc.learning.suggestions.curves import KernelShape, SidedBasis
 
 Indices = NDArray[np.intp]
 
@@ -33,7 +30,7 @@ _BLOCK = 10_000  # points evaluated at once
 
 
 @dataclass(frozen=True, eq=False)
-class WeightedSums:
+class WindowSums:
     """values[t] ≈ Σ_i weights[t, i] · f(points[i]), from the window that starts at step starts[t]."""
 
     points: Array
@@ -44,11 +41,11 @@ class WeightedSums:
     def __len__(self) -> int:
         return len(self.values)
 
-    def take(self, chosen: Indices) -> WeightedSums:
+    def take(self, chosen: Indices) -> WindowSums:
         """Some of the sums, with only the points that they need."""
         weights = self.weights[chosen]
         needed = np.unique(weights.indices)
-        return WeightedSums(self.points[needed], weights[:, needed], self.values[chosen], self.starts[chosen])
+        return WindowSums(self.points[needed], weights[:, needed], self.values[chosen], self.starts[chosen])
 
     def centres(self) -> Array:
         """The point that each sum is mostly about."""
@@ -70,50 +67,6 @@ def spread_out(points: Array, count: int) -> Indices:
     turn = np.empty(len(points), dtype=int)
     turn[by_cell] = np.arange(len(points)) - np.searchsorted(cells[by_cell], cells[by_cell])
     return np.sort(order[np.argsort(turn, kind="stable")[:count]])
-
-
-@dataclass(frozen=True)
-class KernelShape:
-    """A Matérn kernel of variance 1, which is the squared exponential for infinite smoothness."""
-
-    smoothness: float
-    length_scale: tuple[float, ...]
-
-    def kernel(self) -> Kernel:
-        """The same for scikit-learn."""
-        scales = np.array(self.length_scale)
-        return RBF(scales) if math.isinf(self.smoothness) else Matern(scales, nu=self.smoothness)
-
-
-class SidedBasis:
-    """Orthonormal functions that span the kernel at some points. Each side of the breaks has its own."""
-
-    def __init__(self, shape: KernelShape, zones: Breaks, candidates: dict[int, Array]) -> None:
-        self.shape = shape
-        self.zones = zones
-        self._kernel = shape.kernel()
-        self._sides: dict[int, tuple[Array, Array, slice]] = {}
-        self.size = 0
-        for side, points in candidates.items():
-            factor, pivots, rank, _ = dpstrf(self._kernel(points), tol=_BASIS_TOLERANCE, lower=True)
-            columns = slice(self.size, self.size + rank)
-            self._sides[side] = (points[pivots[:rank] - 1], factor[:rank, :rank], columns)
-            self.size += rank
-
-    def __call__(self, points: Array) -> Array:
-        """One row for each point. It is zero in the zones, and on a side that had no candidates."""
-        values = np.zeros((len(points), self.size))
-        side_of_point = self.zones.side_of(points)
-        for side, (centres, factor, columns) in self._sides.items():
-            here = side_of_point == side
-            if here.any():
-                cross = self._kernel(centres, points[here])
-                values[here, columns] = solve_triangular(factor, cross, lower=True, check_finite=False).T
-        return values
-
-    def columns(self) -> list[slice]:
-        """The columns of each side."""
-        return [columns for _, _, columns in self._sides.values()]
 
 
 @dataclass(frozen=True, eq=False)
@@ -160,7 +113,7 @@ class Smoother:
         return max(float(np.linalg.norm(theta[columns])) for columns in self.basis.columns())
 
 
-def _most_likely(basis: SidedBasis, sums: WeightedSums) -> Smoother:
+def _most_likely(basis: SidedBasis, sums: WindowSums) -> Smoother:
     """The best ridge and variance for one basis. One decomposition serves every ridge."""
     design = sums.weights @ basis(sums.points)
     n = len(sums)
@@ -181,7 +134,7 @@ def three_digits(value: float) -> float:
 
 
 def tune(
-    sums: WeightedSums, zones: Breaks, smoothness: float, length_scale: tuple[float, ...] | None = None
+    sums: WindowSums, zones: Breaks, smoothness: float, length_scale: tuple[float, ...] | None = None
 ) -> Smoother:
     """The most likely kernel for sums that are not all zero, at features that all vary."""
     n_features = sums.points.shape[1]

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from learnrmpc._checks import Array, as_count, as_matrix, as_vector
+from learnrmpc._checks import Array, as_array, as_count, as_matrix, as_vector
 from learnrmpc.control.plan import Plan
 from learnrmpc.control.resting import resting_input
-from learnrmpc.control.schedule import Reference, Schedule
+from learnrmpc.control.schedule import Previews, Rows, Schedule
 from learnrmpc.control.trajectory import Trajectory as Trajectory
 from learnrmpc.control.trajectory import margin
 from learnrmpc.errors import InputError
@@ -34,17 +34,24 @@ def simulate(
     w: Noise = None,
     reset: bool = True,
     sensor_noise: Noise = None,
-    reference: Reference = None,
+    reference: Rows = None,
     initial_input: ArrayLike | None = None,
+    lost: ArrayLike | None = None,
+    actuator: Callable[[Array], ArrayLike] | None = None,
+    manual: Rows = None,
+    lower: Rows = None,
+    upper: Rows = None,
+    measured: Rows = None,
+    forecast: Rows = None,
     substeps: int = _SUBSTEPS,
 ) -> Trajectory:
-    """Run x⁺ = A x + B u + G d(x, u) + w in closed loop, with the controller seeing y = C x + n.
+    """Run x⁺ = A x + B u + G d(x, u) + E v + w in closed loop, with the controller seeing y = C x + n.
 
     The u in that equation is the one that the controller returned `plant.delay` steps before. An error
     that stops the run, whatever its type, has the run so far as `error.trajectory`.
 
-    A plant with `ode` follows ẋ = A x + B u + G d(x, u) + w / step instead, and the run's margin covers
-    the path between the samples too.
+    A plant with `ode` follows ẋ = A x + B u + G d(x, u) + E v + w / step instead, with v linear between the
+    samples. The run's margin then covers the path between the samples too.
 
     Parameters
     ----------
@@ -68,6 +75,20 @@ def simulate(
     initial_input : array_like, optional
         The input before the run, which fills a delay and starts the rate limit. By default the
         controller's past inputs; for a plain function, the point of U nearest to 0.
+    lost : array_like of bool, of shape (steps,) or (steps, outputs), optional
+        The readings that never arrive. The controller gets NaN for those, or None if all of a step's are.
+    actuator : callable, optional
+        From the returned input to the applied one, such as `np.round`. The controller is not told.
+    manual : callable or array_like of shape (rows, m), optional
+        What an operator applies in place of the input, given as `reference` is. NaN leaves an input to the
+        controller. Its next call in this run is told `applied`, if it has such a keyword.
+    lower, upper : callable or array_like of shape (rows, n), optional
+        Moving limits on the states, given and shown ahead as `reference` is. NaN is the plant's own limit.
+    measured : callable or array_like of shape (rows, q), optional
+        The true v, given as `reference` is. A plant with E needs it.
+    forecast : callable or array_like of shape (rows, q), optional
+        What v is predicted to be at each step, which is `measured` by default. The controller is shown the
+        true v for now, and these rows for the steps ahead, up to the first NaN.
     substeps : int
         For a plant with `ode`: the parts of a step over which d is taken to change linearly. The rest is
         integrated exactly. Raise it if d alone has a time constant below a tenth of the step.
@@ -78,35 +99,52 @@ def simulate(
     if not callable(controller) or not callable(d):
         raise InputError("controller and d must be callable, for example d=lambda x: r(x[1]).")
     start = as_vector("x0", x0, plant.n_states)
-    truth = _Truth(plant, d, w, sensor_noise, steps)
+    truth = _Truth(plant, d, w, sensor_noise, measured, steps)
+    is_lost = _as_lost(lost, steps, plant.n_outputs)
+    actuation = _Actuator(plant, actuator, manual)
     integrator = _Integrator(plant, truth, as_count("substeps", substeps)) if plant.ode else None
-    driver = _Driver(plant, controller, reference)
+    driver = _Driver(
+        plant, controller, measured, reference=reference, lower=lower, upper=upper, forecast=forecast
+    )
     if reset and hasattr(controller, "reset"):
         controller.reset()
-    record = _Record(plant, start, _past_inputs(plant, controller, initial_input), steps)
+    record = _Record(
+        plant, start, _past_inputs(plant, controller, initial_input), steps, driver, truth, actuation
+    )
 
     for k in range(steps):
         try:
             x = record.states[k]
-            record.outputs[k] = truth.measure(k, x)
-            record.inputs[k] = driver.step(k, record.outputs[k])
+            record.outputs[k] = np.where(is_lost[k], np.nan, truth.measure(k, x))
+            told = record.applied[k - 1].copy() if k and actuation.is_manual(k - 1) else None
+            record.inputs[k] = driver.step(k, record.outputs[k], truth.v(k), told)
+            record.applied[k] = actuation.applied(k, record.inputs[k])
             if integrator is None:
                 record.states[k + 1] = truth.advance(k, x, record.acting_input(k))
             else:
                 record.add_path(k, integrator.path(k, x, record.acting_input(k)))
         except BaseException as error:
-            vars(error)["trajectory"] = record.trajectory(k, driver)
+            vars(error)["trajectory"] = record.trajectory(k)
             error.add_note(f"The run stopped at step {k}. This error's .trajectory has it so far.")
             raise
-    return record.trajectory(steps, driver)
+    return record.trajectory(steps)
 
 
 class _Truth:
     """The simulated plant and its sensor."""
 
     def __init__(
-        self, plant: Plant, d: Callable[..., ArrayLike], w: Noise, sensor_noise: Noise, steps: int
+        self,
+        plant: Plant,
+        d: Callable[..., ArrayLike],
+        w: Noise,
+        sensor_noise: Noise,
+        measured: Rows,
+        steps: int,
     ) -> None:
+        if plant.E is not None and measured is None:
+            raise InputError("The plant has E, so pass measured: v at each step, or as a function of time.")
+        self.measured = None if measured is None else Schedule(plant, "measured", measured)
         self._plant = plant
         self._d = d
         self._d_takes_input = _takes_input(d)
@@ -118,6 +156,10 @@ class _Truth:
         C = self._plant.C
         return (x if C is None else C @ x) + self._n(k, x)
 
+    def v(self, k: int) -> Array | None:
+        """The measured disturbances, if the plant has any."""
+        return None if self.measured is None else self.measured.row(k)
+
     def d(self, x: Array, u: Array) -> Array:
         """The unknown terms."""
         if self._d_takes_input:
@@ -125,10 +167,36 @@ class _Truth:
         return as_vector("d(x)", self._d(x.copy()), self._plant.n_terms)
 
     def advance(self, k: int, x: Array, u: Array) -> Array:
-        """x⁺ = A x + B u + G d(x, u) + w"""
+        """x⁺ = A x + B u + G d(x, u) + E v + w"""
         plant = self._plant
-        d = self.d(x, u)
-        return as_vector("The simulated state", plant.A @ x + plant.B @ u + plant.G @ d + self.w(k, x))
+        following = plant.A @ x + plant.B @ u + plant.G @ self.d(x, u) + self.w(k, x)
+        if self.measured is not None:
+            following = following + plant.E @ self.measured.row(k)
+        return as_vector("The simulated state", following)
+
+
+class _Actuator:
+    """What becomes of a returned input: an actuator may err, and an operator may overrule it."""
+
+    def __init__(self, plant: Plant, actuator: Callable[[Array], ArrayLike] | None, manual: Rows) -> None:
+        if actuator is not None and not callable(actuator):
+            raise InputError("actuator must be a function from the returned to the applied input.")
+        self._actuator = actuator
+        self._manual = None if manual is None else Schedule(plant, "manual", manual)
+        self.is_exact = actuator is None and manual is None
+
+    def is_manual(self, k: int) -> bool:
+        """Whether an operator sets some input at step k."""
+        return self._manual is not None and not np.isnan(self._manual.row(k)).all()
+
+    def applied(self, k: int, u: Array) -> Array:
+        """What is applied in place of the input u that was returned at step k."""
+        if self._actuator is not None:
+            u = as_vector("actuator(u)", self._actuator(u.copy()), len(u))
+        if self._manual is None:
+            return u
+        by_hand = self._manual.row(k)
+        return np.where(np.isnan(by_hand), u, by_hand)
 
 
 class _Integrator:
@@ -140,7 +208,8 @@ class _Integrator:
     def __init__(self, plant: Plant, truth: _Truth, substeps: int) -> None:
         assert plant.continuous is not None and plant.step is not None
         check_limit("substeps", substeps, MAX_STEPS, "Use fewer.")
-        A, self._B, G, _ = plant.continuous
+        A, self._B, G, E = plant.continuous
+        G = G if E is None else np.hstack([G, E])  # v moves as a further term does
         n, p = G.shape
         width = plant.step / substeps
         self._step = plant.step
@@ -156,36 +225,39 @@ class _Integrator:
         """The state after each substep."""
         forced = self._held @ (self._B @ u + self._truth.w(k, x) / self._step)
         path = np.empty((self._substeps, len(x)))
-        for row in path:
-            d = self._truth.d(x, u)
+        measured = self._truth.measured
+        ends = np.empty((2, 0)) if measured is None else measured.rows(k, 2)
+        v = np.linspace(*ends, self._substeps + 1)
+        for j, row in enumerate(path):
+            d = np.concatenate([self._truth.d(x, u), v[j]])
             guess = self._transition @ x + forced + self._held_term @ d
-            x = row[:] = as_vector(
-                "The simulated state", guess + self._rising_term @ (self._truth.d(guess, u) - d)
-            )
+            rise = np.concatenate([self._truth.d(guess, u), v[j + 1]]) - d
+            x = row[:] = as_vector("The simulated state", guess + self._rising_term @ rise)
         return path
 
 
 class _Driver:
-    """Calls the controller with its part of the reference, and keeps its plans."""
+    """Calls the controller with its previews, and keeps its plans."""
 
-    def __init__(self, plant: Plant, controller: Any, reference: Reference) -> None:
+    def __init__(self, plant: Plant, controller: Any, measured: Rows, **given: Rows) -> None:
         self._n_inputs = plant.n_inputs
         self._gives_plans = bool(getattr(controller, "solve", None))
         self._call = controller.solve if self._gives_plans else controller
         self.plans: list[Plan] = []
-        self.schedule: Schedule | None = None
-        if reference is None:
-            return
-        if not _accepts(self._call, "y", reference=None):
-            raise InputError("reference needs a controller with a keyword of that name, such as TubeMPC.")
-        self.schedule = Schedule(plant, reference, getattr(controller, "horizon", MAX_HORIZON))
+        self._keywords = {name for name in (*given, "applied") if _accepts(self._call, "y", **{name: None})}
+        for name, rows in given.items():
+            if rows is not None and name not in self._keywords:
+                raise InputError(f"{name} needs a controller with a keyword of that name, such as TubeMPC.")
+        if given["forecast"] is None and "forecast" in self._keywords:
+            given["forecast"] = measured
+        self.previews = Previews(plant, getattr(controller, "horizon", MAX_HORIZON), **given)
 
-    def step(self, k: int, y: Array) -> Array:
+    def step(self, k: int, y: Array, v: Array | None, applied: Array | None) -> Array:
         """The input that the controller returns at step k."""
-        if self.schedule is None:
-            answer = self._call(y.copy())
-        else:
-            answer = self._call(y.copy(), reference=self.schedule.preview(k))
+        keywords = self.previews.at(k, v if "forecast" in self._keywords else None)
+        if applied is not None and "applied" in self._keywords:
+            keywords["applied"] = applied
+        answer = self._call(None if np.isnan(y).all() else y.copy(), **keywords)
         if self._gives_plans:
             self.plans.append(answer)
             answer = answer.input
@@ -195,11 +267,25 @@ class _Driver:
 class _Record:
     """The signals of a run, with the inputs from before its start."""
 
-    def __init__(self, plant: Plant, x0: Array, past_inputs: Array, steps: int) -> None:
+    def __init__(
+        self,
+        plant: Plant,
+        x0: Array,
+        past_inputs: Array,
+        steps: int,
+        driver: _Driver,
+        truth: _Truth,
+        actuation: _Actuator,
+    ) -> None:
         self._plant = plant
+        self._driver = driver
+        self._measured = truth.measured
+        self._has_applied = not actuation.is_exact
         self._before = len(past_inputs)
         self._all_inputs = np.vstack([past_inputs, np.empty((steps, plant.n_inputs))])
         self.inputs = self._all_inputs[self._before :]
+        self._all_applied = self._all_inputs.copy()
+        self.applied = self._all_applied[self._before :]
         self.outputs = np.empty((steps, plant.n_outputs))
         self.states = np.empty((steps + 1, plant.n_states))
         self.states[0] = x0
@@ -208,13 +294,23 @@ class _Record:
     def add_path(self, k: int, path: Array) -> None:
         """Take the states within step k, which end at the next sample."""
         self.states[k + 1] = path[-1]
-        self._path_margin = min(self._path_margin, margin(self._plant.states, path))
+        between = [self._moving_margin(path, k + end) for end in (0, 1)]  # the looser row holds
+        looser = np.maximum(*between).min(initial=np.inf)
+        self._path_margin = min(self._path_margin, margin(self._plant.states, path), looser)
+
+    def _moving_margin(self, states: Array, k: int) -> Array:
+        """How far the states are within each side of step k's moving limits. Step 0's bind nothing."""
+        room = np.full((2, *states.shape), np.inf)
+        for side, (name, sign) in zip(room, (("lower", 1), ("upper", -1)), strict=True):
+            if k and (schedule := self._driver.previews.schedules.get(name)):
+                np.fmin(side, sign * (states - schedule.row(k)), out=side)
+        return room
 
     def acting_input(self, k: int) -> Array:
         """The input that moves the plant at step k."""
-        return self._all_inputs[self._before + k - self._plant.delay]
+        return self._all_applied[self._before + k - self._plant.delay]
 
-    def trajectory(self, done: int, driver: _Driver) -> Trajectory:
+    def trajectory(self, done: int) -> Trajectory:
         """The first `done` steps."""
         plant = self._plant
         states = self.states[: done + 1]
@@ -223,9 +319,19 @@ class _Record:
         if plant.input_rates is not None:
             changes = np.diff(self._all_inputs[self._before - 1 : self._before + done], axis=0)
             margins.append(margin(plant.input_rates, changes))
-        reference = None if driver.schedule is None else driver.schedule.so_far(done)
-        plans = tuple(driver.plans[:done])
-        return Trajectory(states, inputs, min(margins), plans, self.outputs[:done], reference)
+        shown = {name: self._driver.previews.so_far(name, done) for name in ("reference", "lower", "upper")}
+        if shown["lower"] is not None or shown["upper"] is not None:
+            margins += [self._moving_margin(x, k).min() for k, x in enumerate(states)]
+        return Trajectory(
+            states,
+            inputs,
+            float(min(margins)),
+            tuple(self._driver.plans[:done]),
+            self.outputs[:done],
+            applied=self.applied[:done] if self._has_applied else None,
+            measured=None if self._measured is None else self._measured.rows(0, done + 1),
+            **shown,
+        )
 
 
 def _accepts(function: Callable[..., Any], *arguments: Any, **keywords: Any) -> bool:
@@ -259,6 +365,17 @@ def _noise(name: str, given: Noise, steps: int, size: int) -> Callable[[int, Arr
         return lambda k, x: as_vector(f"{name}(x)", given(x.copy()), size)
     rows = as_matrix(name, given, steps, size)
     return lambda k, x: rows[k]
+
+
+def _as_lost(lost: ArrayLike | None, steps: int, outputs: int) -> Array:
+    """A row for each step that is true where a reading is lost."""
+    flags = np.zeros(steps) if lost is None else as_array("lost", lost)
+    if flags.shape not in ((steps,), (steps, outputs)) or not np.isin(flags, (0, 1)).all():
+        raise InputError(
+            f"lost must be True or False for each step, with shape ({steps},), or for each step and output, "
+            f"with shape ({steps}, {outputs}). It has shape {flags.shape}."
+        )
+    return flags
 
 
 def _past_inputs(plant: Plant, controller: Any, initial_input: ArrayLike | None) -> Array:

@@ -24,13 +24,20 @@ class Trajectory:
         As the controller returned them. Each acts `plant.delay` steps later.
     margin : float
         The smallest distance of a state, an input or an input's change from its constraints. It is
-        negative if one was broken. For a plant with `ode`, it covers the path between the samples too.
+        negative if one was broken. Moving limits count from the second state on. For a plant with `ode`,
+        it covers the path between the samples too.
     plans : tuple of Plan
         One per step, or none if the controller is a plain function.
     outputs : ndarray of shape (steps, outputs)
-        What the controller was given: y = C x + n.
+        What the controller was given: y = C x + n, with NaN where a reading was lost.
     reference : ndarray of shape (steps + 1, n), or None
         The wanted states, with NaN for no wish.
+    applied : ndarray of shape (steps, m), or None
+        What an actuator or an operator made of `inputs`, if the run had either.
+    lower, upper : ndarray of shape (steps + 1, n), or None
+        The moving limits, with NaN for the plant's own.
+    measured : ndarray of shape (steps + 1, q), or None
+        The measured disturbances v.
     """
 
     states: Array
@@ -39,6 +46,10 @@ class Trajectory:
     plans: tuple[Plan, ...] = field(repr=False)
     outputs: Array | None = field(default=None, repr=False)
     reference: Array | None = field(default=None, repr=False)
+    applied: Array | None = field(default=None, repr=False)
+    lower: Array | None = field(default=None, repr=False)
+    upper: Array | None = field(default=None, repr=False)
+    measured: Array | None = field(default=None, repr=False)
 
     @property
     def estimates(self) -> Array | None:

@@ -26,14 +26,14 @@ def new_axes(rows: int = 1) -> list[Axes]:
     return list(axes[:, 0])
 
 
-def labels(names: Names, n: int, m: int = 0) -> list[str]:
-    """A label for each of n states and then m inputs. `names` may cover just the states."""
-    default = [f"x[{i}]" for i in range(n)] + [f"u[{j}]" for j in range(m)]
+def labels(names: Names, n: int, m: int = 0, q: int = 0) -> list[str]:
+    """Labels for n states, m inputs and q measured disturbances. `names` may cover just the states."""
+    default = [f"x[{i}]" for i in range(n)] + [f"u[{j}]" for j in range(m)] + [f"v[{j}]" for j in range(q)]
     if names is None:
         return default
     if isinstance(names, str) or len(names) < n:
         raise InputError(f"names must be a list with a name for each of the {n} states.")
-    return [*map(str, names), *default[len(names) :]][: n + m]
+    return [*map(str, names), *default[len(names) :]][: len(default)]
 
 
 def plane(ax: Axes | None, n: int, dims: Sequence[int], names: Names) -> tuple[Axes, list[int]]:

@@ -13,12 +13,15 @@ from matplotlib.patches import Rectangle
 from learnrmpc._checks import Array, as_count
 from learnrmpc.control.trajectory import Trajectory
 from learnrmpc.errors import InputError
-from learnrmpc.plant import Plant, check_plant, has_exact_states, output_matrix
+from learnrmpc.plant import Plant, box_around, check_plant, has_exact_states, output_matrix
 from learnrmpc.plotting._canvas import LIMIT_STYLE, Names, labels, new_axes, outline, plane, window
 
 _TUBE_FILL = "#ff7f0e40"
 _REFERENCE_STYLE: dict[str, Any] = {"color": "black", "linestyle": ":", "linewidth": 1.2}
 _READING_STYLE: dict[str, Any] = {"color": "0.4", "linestyle": "", "marker": ".", "markersize": 2}
+_LOST_STYLE: dict[str, Any] = {"color": "tab:red", "linestyle": "", "marker": "x", "markersize": 4}
+_MOVING_LIMIT_STYLE: dict[str, Any] = {"color": "tab:red", "linewidth": 1}
+_LEGEND_COLUMNS = 6
 _LEGEND_ABOVE: dict[str, Any] = {
     "loc": "lower center",
     "bbox_to_anchor": (0.5, 1),
@@ -58,21 +61,28 @@ def plot_time(
     """Each state and then each input over time, on n + m axes, with its range under the constraints.
 
     Where the run has them, it also shows the reference, the measurements, the estimate with the bounds
-    on the true state, and the steps that were not certified.
+    on the true state, moving limits, the applied input, lost readings, and the steps that were not
+    certified. Measured disturbances get axes of their own at the end, unless you pass only n + m.
     """
     _check_run(plant, run)
     n = plant.n_states
     count = n + plant.n_inputs
-    column = new_axes(count) if axes is None else list(np.ravel(np.array(axes, object)))
-    if len(column) != count:
+    measured = np.empty((len(run.states), 0)) if run.measured is None else run.measured
+    with_measured = count + measured.shape[1]
+    column = new_axes(with_measured) if axes is None else list(np.ravel(np.array(axes, object)))
+    if len(column) not in (count, with_measured):
         raise InputError(f"axes must hold {count} axes, one for each state and input, not {len(column)}.")
     time: Array = np.arange(len(run.states), dtype=float) * (plant.step or 1)
-    limits = np.hstack([plant.states.bounds(), plant.inputs.bounds()]).T
-    for j, (ax, label) in enumerate(zip(column, labels(names, n, plant.n_inputs), strict=True)):
+    of_measured = box_around(plant.measured_disturbances, 0)
+    limits = np.hstack([plant.states.bounds(), plant.inputs.bounds(), of_measured]).T
+    texts = labels(names, n, plant.n_inputs, measured.shape[1])
+    for j, (ax, label) in enumerate(zip(column, texts, strict=False)):
         if j < n:
             _draw_state(ax, plant, run, time, j)
+        elif j >= count:
+            ax.plot(time, measured[:, j - count], color="tab:cyan")
         elif len(run.inputs):
-            ax.stairs(run.inputs[:, j - n], time, baseline=None, color="tab:green", linewidth=1.5)
+            _draw_input(ax, run, time, j - n)
         _shade_uncertified(ax, run, time)
         for limit in limits[j][np.isfinite(limits[j])]:
             ax.axhline(limit, **LIMIT_STYLE)
@@ -88,9 +98,16 @@ def _draw_state(ax: Axes, plant: Plant, run: Trajectory, time: Array, j: int) ->
     ax.plot(time, run.states[:, j], color="tab:blue", label="true state")
     if run.reference is not None and not np.isnan(run.reference[:, j]).all():
         ax.plot(time, run.reference[:, j], **_REFERENCE_STYLE, label="reference")
+    for rows in (run.lower, run.upper):
+        if rows is not None and not np.isnan(rows[:, j]).all():
+            ax.plot(time, rows[:, j], **_MOVING_LIMIT_STYLE, label="moving limit")
+    calls = time[:-1]
+    if run.outputs is not None:
+        lost = np.isnan(run.outputs[:, output_matrix(plant)[:, j] != 0]).any(axis=1)
+        if lost.any():
+            ax.plot(calls[lost], run.states[:-1][lost, j], **_LOST_STYLE, label="reading lost")
     if has_exact_states(plant):
         return
-    calls = time[:-1]
     if (estimates := run.estimates) is not None:
         ax.plot(calls, estimates[:, j], color="tab:orange", linewidth=0.8, label="estimate")
     if (bounds := run.estimate_bounds) is not None:
@@ -100,6 +117,13 @@ def _draw_state(ax: Axes, plant: Plant, run: Trajectory, time: Array, j: int) ->
         for row, readings in zip(output_matrix(plant), run.outputs.T, strict=True):
             if np.flatnonzero(row).tolist() == [j]:
                 ax.plot(calls, readings / row[j], **_READING_STYLE, label="measured")
+
+
+def _draw_input(ax: Axes, run: Trajectory, time: Array, j: int) -> None:
+    label = None if run.applied is None else "returned"
+    ax.stairs(run.inputs[:, j], time, baseline=None, color="tab:green", linewidth=1.5, label=label)
+    if run.applied is not None:
+        ax.stairs(run.applied[:, j], time, baseline=None, color="tab:purple", linewidth=1, label="applied")
 
 
 def _shade_uncertified(ax: Axes, run: Trajectory, time: Array) -> None:
@@ -116,7 +140,7 @@ def _add_shared_legend(column: list[Axes]) -> None:
         handles, texts = ax.get_legend_handles_labels()
         entries.update(zip(texts, handles, strict=True))
     if len(entries) > 1:
-        column[0].legend(entries.values(), entries, ncols=len(entries), **_LEGEND_ABOVE)
+        column[0].legend(entries.values(), entries, ncols=min(len(entries), _LEGEND_COLUMNS), **_LEGEND_ABOVE)
 
 
 def plot_tubes(

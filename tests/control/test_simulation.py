@@ -94,7 +94,7 @@ def test_an_error_carries_the_run_so_far():
         ({"reference": [1]}, "keyword of that name"),
         ({"controller": lambda x, reference: 0, "reference": [[1, 2]]}, "a column for each"),
         ({"controller": lambda x, reference: 0, "reference": [np.inf]}, "infinite"),
-        ({"controller": lambda x, reference: 0, "reference": lambda t: [1, 2]}, "one state"),
+        ({"controller": lambda x, reference: 0, "reference": lambda t: [1, 2]}, "one row"),
     ],
 )
 def test_bad_arguments_are_named(change, message):

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from learnrmpc._checks import Array
-from learnrmpc.learning.labels.prepared import PreparedLog, UnexplainedError
+from learnrmpc.learning.labels.prepared import PreparedLog, UnexplainedError, column_sizes
 from learnrmpc.learning.labels.steps import Steps
 from learnrmpc.learning.labels.transitions import check_transitions
 from learnrmpc.learning.labels.weighted import WindowLabels
@@ -16,6 +16,7 @@ from learnrmpc.learning.labels.weights import (
 from learnrmpc.learning.labels.window import ROUNDING, TermRanges, rounding_allowance
 from learnrmpc.plant import Plant, has_exact_states
 from learnrmpc.sets.features import feature_name
+from learnrmpc.sets.ode import measured_change
 
 _MOST_WEIGHTS = 64  # of a window, once a shorter one has been checked: larger ones take seconds to find
 
@@ -72,6 +73,25 @@ def check_interpolation(plant: Plant, log: PreparedLog) -> None:
             )
 
 
+def check_measured_rates(plant: Plant, log: PreparedLog) -> None:
+    """Refuse a log in which v changes more from one sample to the next than an ODE's labels allow for."""
+    if not (plant.ode and plant.n_measured and log.measured.size):
+        return
+    lower, upper = measured_change(plant)
+    changes = np.diff(log.measured, axis=0)
+    excess = np.maximum(changes - upper, lower - changes) - ROUNDING * column_sizes(log.measured)
+    for j, column in enumerate(excess.T):
+        beyond = np.flatnonzero(log.joined[:-1] & (column > 0))
+        if len(beyond):
+            worst_first = beyond[np.argsort(-column[beyond], kind="stable")]
+            bound = "measured_disturbances" if plant.measured_rates is None else "measured_rates"
+            raise UnexplainedError(
+                f"In {len(beyond)} step(s), v[{j}] changes by more than {bound} allows: by "
+                f"{changes[worst_first[0], j]:.3g}, against [{lower[j]:g}, {upper[j]:g}]. Widen it.",
+                log.rows[worst_first],
+            )
+
+
 def check_range(labels: WindowLabels) -> None:
     """Refuse labels that no d inside its range can give, since the features' radii rest on that range."""
     least, most = labels.ranges[labels.term]
@@ -106,6 +126,8 @@ def check_boxes(plant: Plant, steps: Steps, feature: int, gaps: Array) -> None:
 
 
 def _shortfall(plant: Plant, factor: float) -> str:
+    if plant.input_error is not None:
+        return f"by up to {factor:.3g} times what sensor_noise, process_noise and input_error allow"
     if plant.sensor_noise is None and plant.process_noise is None:
         return "the plant has neither sensor_noise nor process_noise"
     return f"by up to {factor:.3g} times what sensor_noise and process_noise allow"

@@ -10,12 +10,12 @@ from scipy.sparse.csgraph import shortest_path
 
 from learnrmpc._checks import Array
 from learnrmpc.errors import InputError
-from learnrmpc.learning.labels.pieces import PIECES, areas, piece_length
+from learnrmpc.learning.labels.pieces import PIECES, areas, moving_noise, piece_length
 from learnrmpc.learning.labels.prepared import LogError
 from learnrmpc.learning.labels.steps import Steps
 from learnrmpc.learning.labels.weights import STANDARD_LENGTHS, estimate_window
 from learnrmpc.learning.labels.window import ROUNDING, StateEntry, TermRanges, Window, rounding_allowance
-from learnrmpc.plant import Plant, has_exact_states, held_forms
+from learnrmpc.plant import Plant, box_around, has_exact_states, held_forms
 
 _REVERSIBLE = 5.0  # the most time constants in a step for which a path is also followed back from its end
 
@@ -54,7 +54,9 @@ def estimate_feature(plant: Plant, steps: Steps, feature: int, ranges: Array) ->
 
 def _at_samples(plant: Plant, steps: Steps, feature: int, ranges: TermRanges) -> tuple[Array, Array]:
     if feature >= plant.n_states:
-        return _known(_held_input(steps, feature - plant.n_states))
+        values, radii = _known(_held_input(steps, feature - plant.n_states))
+        least, most = _input_error(plant, feature)
+        return values + (least + most) / 2, radii + (most - least) / 2
     if has_exact_states(plant):
         return _known(steps.outputs[:, feature])
 
@@ -75,6 +77,11 @@ def _at_samples(plant: Plant, steps: Steps, feature: int, ranges: TermRanges) ->
 
 def _known(values: Array) -> tuple[Array, Array]:
     return values, np.where(np.isnan(values), np.inf, 0.0)
+
+
+def _input_error(plant: Plant, feature: int) -> Array:
+    """The least and the most by which the input that d sees differs from the logged one."""
+    return np.array(box_around(plant.input_error, plant.n_inputs))[:, feature - plant.n_states]
 
 
 def _held_input(steps: Steps, column: int) -> Array:
@@ -121,7 +128,11 @@ def _boxes_of_pieces(
     assert plant.continuous is not None and plant.step is not None
     n = plant.n_states
     inputs = _input_boxes(plant, steps)
-    boxes = {feature: inputs[feature - n] for feature in features if feature >= n}
+    boxes = {
+        feature: Boxes(*map(np.add, inputs[feature - n], _input_error(plant, feature)))
+        for feature in features
+        if feature >= n
+    }
     wanted = [feature for feature in features if feature < n]
     if not wanted:
         return boxes
@@ -133,7 +144,7 @@ def _boxes_of_pieces(
     samples = [_at_samples(plant, steps, state, ranges) for state in states]
     x, radii = (np.column_stack(columns) for columns in zip(*samples, strict=True))
     radii = np.where(np.isinf(radii), np.nan, radii)
-    push, spread = (each[..., states] for each in _pushes(plant, inputs, ranges))
+    push, spread = (each[..., states] for each in _pushes(plant, steps, inputs, ranges))
 
     duration = piece_length(plant)
     paths = _path_boxes(A, duration, x, radii, push, spread)
@@ -171,17 +182,19 @@ def _input_boxes(plant: Plant, steps: Steps) -> list[Boxes]:
     return boxes
 
 
-def _pushes(plant: Plant, inputs: list[Boxes], ranges: TermRanges) -> tuple[Array, Array]:
-    """The middle and the half-width of B u + G d + w, of shape (rows, pieces, n)."""
+def _pushes(plant: Plant, steps: Steps, inputs: list[Boxes], ranges: TermRanges) -> tuple[Array, Array]:
+    """The middle and the half-width of B u + G d + E v + w, of shape (rows, pieces, n)."""
     assert plant.continuous is not None and plant.step is not None
-    _, B, G, _ = plant.continuous
+    _, B, G, E = plant.continuous
     low, high = (np.stack(ends, axis=-1) for ends in zip(*inputs, strict=True))
     middle = (low + high) / 2 @ B.T + ranges.middle @ G.T
     half = (high - low) / 2 @ np.abs(B.T) + ranges.half @ np.abs(G.T)
-    if plant.process_noise is not None:
-        least, most = plant.process_noise.bounds()
-        middle += (least + most) / (2 * plant.step)
-        half += (most - least) / (2 * plant.step)
+    columns, noise_middle, noise_half = moving_noise(plant)
+    middle += columns @ noise_middle
+    half += np.abs(columns) @ noise_half
+    if E is not None:
+        middle += (steps.measured @ E.T)[:, None]
+        half += ROUNDING * (np.abs(steps.measured) @ np.abs(E.T))[:, None]
     return middle, half + ROUNDING * (np.abs(high) @ np.abs(B.T) + np.abs(G) @ ranges.sizes)
 
 

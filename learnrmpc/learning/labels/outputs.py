@@ -12,11 +12,11 @@ from numpy.typing import ArrayLike
 from learnrmpc._checks import Array, as_count, as_matrix, frozen
 from learnrmpc.errors import InputError
 from learnrmpc.learning.labels.assembly import Labeller
-from learnrmpc.learning.labels.checks import check_interpolation
+from learnrmpc.learning.labels.checks import check_interpolation, check_measured_rates
 from learnrmpc.learning.labels.preparation import prepare_log
 from learnrmpc.learning.labels.prepared import LogError, PreparedLog
 from learnrmpc.learning.labels.recording import Angles
-from learnrmpc.learning.labels.steps import Steps
+from learnrmpc.learning.labels.steps import Steps, warn_of_measured
 from learnrmpc.learning.labels.weighted import WindowLabels
 from learnrmpc.learning.labels.weights import window_lengths
 from learnrmpc.limits import MAX_FEATURES, check_limit
@@ -41,12 +41,13 @@ def labels_from_outputs(
     continuous: tuple[ArrayLike, ArrayLike] | None = None,
     unwrap: Angles = (),
     known: Sequence[Term | None] | None = None,
+    measured: ArrayLike | list[ArrayLike] | None = None,
 ) -> list[WindowLabels]:
     """Turn a log of outputs into labels for `BoundedGP(bound="membership")`, one set for each term.
 
     Each label is a weighted mean of a term over a window of a few steps, with a bound on its error that
-    holds for any noise inside the plant's `sensor_noise` and `process_noise`. If the plant has `ode`, d
-    may move within a step in any way, and the mean is over time.
+    holds for any noise inside the plant's `sensor_noise`, `process_noise` and `input_error`. If the plant
+    has `ode`, d may move within a step in any way, and the mean is over time.
 
     Parameters
     ----------
@@ -81,6 +82,8 @@ def labels_from_outputs(
     known : list with a Term or None for each column of G, optional
         The part of each term that is known, as from `Term.from_formula`. The labels are for the rest, so
         give `disturbance_sets` the same list. Steps beyond a known part's table give no label for its term.
+    measured : array of shape (T, measured disturbances) or one row less, or a list with one per run
+        The measured disturbances v at each row, for a plant with E.
 
     Returns
     -------
@@ -106,7 +109,9 @@ def labels_from_outputs(
         resample=resample,
         continuous=continuous,
         unwrap=unwrap,
+        measured=measured,
     )
+    warn_of_measured(plant, log)
     labels = window_labels(plant, log, features, ranges, windows=windows, known=known)
     if not all(len(each) for each in labels):
         raise LogError(
@@ -139,6 +144,7 @@ def window_labels(
     parts = as_known(plant, known)
     if check:
         check_interpolation(plant, log)
+        check_measured_rates(plant, log)
     labeller = Labeller.first_pass(
         plant, Steps(plant, log), term_features, lengths, bounds, parts, check=check
     )

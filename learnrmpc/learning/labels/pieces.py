@@ -15,7 +15,9 @@ from scipy.linalg import expm, matrix_balance
 
 from learnrmpc._checks import Array
 from learnrmpc.errors import CertificationError
+from learnrmpc.geometry.polytope import Polytope
 from learnrmpc.plant import Plant, held_forms
+from learnrmpc.sets.ode import measured_change
 
 PIECES = 4  # in a step. More give smaller boxes for the features, and cost time and memory in proportion
 _CELLS_PER_RATE = 16  # of the grid on which a piece's change of sign is bounded, for each unit of ‖A‖ t
@@ -42,6 +44,37 @@ class Areas(NamedTuple):
     def below(self) -> Array:
         """A bound on the area below 0."""
         return np.maximum(-self.net, 0) + self.opposite
+
+
+class Noise(NamedTuple):
+    """A signal that is only known to stay in `region`: w, the input's error, or an ODE's v(t) − v(0)."""
+
+    region: Polytope
+    held: Array  # its effect on the next state, if it is held over the step
+    moving: Array | None  # for an ODE, its effect on ẋ
+
+
+def state_noises(plant: Plant) -> list[Noise]:
+    """All that moves the state besides the logged signals and d."""
+    ode = plant.continuous
+    identity = np.eye(plant.n_states)
+    noises = []
+    if plant.process_noise is not None:
+        moving = None if ode is None or plant.step is None else identity / plant.step
+        noises.append(Noise(plant.process_noise, identity, moving))
+    if plant.input_error is not None:
+        noises.append(Noise(plant.input_error, plant.B, None if ode is None else ode.B))
+    if ode is not None and plant.E is not None:
+        noises.append(Noise(Polytope.box(*measured_change(plant)), plant.E, ode.E))
+    return noises
+
+
+def moving_noise(plant: Plant) -> tuple[Array, Array, Array]:
+    """(columns, middle, half): an ODE's `state_noises` add columns @ (middle ± half) to ẋ."""
+    noises = [noise for noise in state_noises(plant) if noise.moving is not None]
+    columns = np.hstack([np.empty((plant.n_states, 0)), *(np.asarray(noise.moving) for noise in noises)])
+    least, most = np.hstack([np.empty((2, 0)), *(noise.region.bounds() for noise in noises)])
+    return columns, (least + most) / 2, (most - least) / 2
 
 
 def pieces_per_step(plant: Plant) -> int:

@@ -42,6 +42,7 @@ def prepare_log(
     resample: bool = False,
     continuous: tuple[ArrayLike, ArrayLike] | None = None,
     unwrap: Angles = (),
+    measured: Any = None,
     name: str = "outputs",
 ) -> PreparedLog:
     """Put a log on the model's steps. The arguments are those of `labels_from_outputs`.
@@ -52,7 +53,7 @@ def prepare_log(
     resample = as_flag("resample", resample)
     periods = as_periods(plant, unwrap)
     matrices = _as_continuous(plant, continuous)
-    recordings = as_recordings(plant, name, outputs, inputs, time, run)
+    recordings = as_recordings(plant, name, outputs, inputs, time, run, measured)
     if step is not None:
         step = _as_log_step(plant, step, time, resample)
         recordings = [
@@ -93,6 +94,7 @@ def _as_logged(plant: Plant, recording: Recording, jitter: float) -> PreparedLog
     return PreparedLog(
         outputs=recording.outputs,
         inputs=recording.inputs,
+        measured=recording.measured,
         joined=joined,
         rows=recording.rows,
         times=recording.time,

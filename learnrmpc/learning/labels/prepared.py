@@ -53,6 +53,8 @@ class PreparedLog:
         NaN marks a missing value.
     inputs : ndarray of shape (T, m)
         At the start of each step, as logged: the delay is not applied.
+    measured : ndarray of shape (T, measured disturbances)
+        v at the start of each step.
     joined : ndarray of shape (T,)
         Whether the next row is one step later in the same run. The last entry is False.
     rows : ndarray of shape (T,)
@@ -68,6 +70,7 @@ class PreparedLog:
 
     outputs: Array
     inputs: Array
+    measured: Array
     joined: Mask
     rows: Indices
     times: Array | None
@@ -81,8 +84,8 @@ class PreparedLog:
     @property
     def usable(self) -> Mask:
         """Whether each row starts a transition in which no value is missing."""
-        measured = complete(self.outputs)
-        return self.joined & measured & np.roll(measured, -1) & complete(self.inputs)
+        read = complete(self.outputs)
+        return self.joined & read & np.roll(read, -1) & complete(self.inputs) & complete(self.measured)
 
     @property
     def skipped(self) -> int:
@@ -104,6 +107,7 @@ class PreparedLog:
         return PreparedLog(
             outputs=self.outputs[kept],
             inputs=self.inputs[kept],
+            measured=self.measured[kept],
             joined=joined,
             rows=self.rows[kept],
             times=None if self.times is None else self.times[kept],
@@ -119,6 +123,7 @@ class PreparedLog:
             self,
             outputs=np.where(blank, np.nan, self.outputs),
             inputs=np.where(blank, np.nan, self.inputs),
+            measured=np.where(blank, np.nan, self.measured),
             joined=self.joined & ~excluded & ~np.roll(excluded, -1),
             jumps=self.jumps.take(~excluded[self.jumps.steps]),
             interpolation_errors=np.where(blank, 0.0, self.interpolation_errors),
@@ -137,6 +142,7 @@ def join_logs(logs: Sequence[PreparedLog], first_rows: Sequence[int] | Indices) 
     return PreparedLog(
         outputs=np.concatenate([log.outputs for log in logs]),
         inputs=np.concatenate([log.inputs for log in logs]),
+        measured=np.concatenate([log.measured for log in logs]),
         joined=np.concatenate([log.joined for log in logs]),
         rows=np.concatenate([log.rows + first for log, first in zip(logs, first_rows, strict=True)]),
         times=np.concatenate(times) if len(times) == len(logs) else None,

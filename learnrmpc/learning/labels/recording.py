@@ -34,25 +34,35 @@ class Recording:
     name: str  # what the caller calls the outputs
     outputs: Array
     inputs: Array
+    measured: Array
     time: Array | None
     rows: Indices  # in the caller's data
     same_run: Mask  # whether the next row is in this row's run
     size: int  # the rows of the table, other topics included
 
     def signals(self) -> list[tuple[str, Array]]:
-        """Each column of the outputs and then of the inputs, with its name for a message."""
+        """Each column of the outputs, the inputs and v, with its name for a message."""
         return [
             (f"column {j} of {name}", column)
-            for name, table in ((self.name, self.outputs), ("inputs", self.inputs))
+            for name, table in (
+                (self.name, self.outputs),
+                ("inputs", self.inputs),
+                ("measured", self.measured),
+            )
             for j, column in enumerate(table.T)
         ]
 
 
-def as_recordings(plant: Plant, name: str, outputs: Any, inputs: Any, time: Any, run: Any) -> list[Recording]:
+def as_recordings(
+    plant: Plant, name: str, outputs: Any, inputs: Any, time: Any, run: Any, measured: Any = None
+) -> list[Recording]:
     """One recording for each table that was given. Their rows count on through all of them."""
+    if measured is not None and not plant.n_measured:
+        raise InputError("measured needs a plant with E and measured_disturbances.")
     recordings = []
     first_row = 0
-    for tables in _split_runs(name, outputs, plant.n_outputs, inputs=inputs, time=time, run=run):
+    others = {"inputs": inputs, "time": time, "run": run, "measured": measured}
+    for tables in _split_runs(name, outputs, plant.n_outputs, **others):
         recordings.append(_as_recording(plant, name, first_row, *tables))
         first_row += recordings[-1].size
     return recordings
@@ -98,20 +108,20 @@ def unwrapped(recording: Recording, periods: dict[int, float]) -> Recording:
 
 
 def _as_recording(
-    plant: Plant, name: str, first_row: int, outputs: Any, inputs: Any, time: Any, run: Any
+    plant: Plant, name: str, first_row: int, outputs: Any, inputs: Any, time: Any, run: Any, measured: Any
 ) -> Recording:
     outputs = _table(name, outputs, plant.n_outputs)
-    inputs = _table("inputs", inputs, plant.n_inputs)
     size = len(outputs)
-    if len(inputs) == size - 1:
-        inputs = np.vstack([inputs, np.full(plant.n_inputs, np.nan)])
-    if len(inputs) != size:
-        raise InputError(f"inputs must have as many rows as {name} ({size}) or one less, not {len(inputs)}.")
+    inputs = _of_steps("inputs", inputs, plant.n_inputs, name, size)
+    if measured is None:
+        measured = np.empty((size, 0))
+    else:
+        measured = _of_steps("measured", measured, plant.n_measured, name, size)
     time = _column("time", time, name, size)
     run = _column("run", run, name, size)
 
     empty = np.ones(size, dtype=bool)
-    for column in (*outputs.T, *inputs.T):
+    for column in (*outputs.T, *inputs.T, *measured.T):
         empty &= np.isnan(column)
     # With a time stamp, an empty row belongs to another topic. Without one it may hide any gap.
     separator = empty if time is None else np.isnan(time)
@@ -127,6 +137,7 @@ def _as_recording(
         name=name,
         outputs=outputs,
         inputs=inputs,
+        measured=measured[kept],
         time=None if time is None else time[kept],
         rows=first_row + kept,
         same_run=same_run,
@@ -173,6 +184,18 @@ def _table(name: str, value: Any, columns: int) -> Array:
         return table[:, None]
     if table.ndim != 2 or table.shape[1] != columns:
         raise InputError(f"{name} must have shape (rows, {columns}), but has shape {table.shape}.")
+    return table
+
+
+def _of_steps(name: str, value: Any, columns: int, outputs_name: str, size: int) -> Array:
+    """A signal that acts from one row to the next, so that its last row may be left out."""
+    table = _table(name, value, columns)
+    if len(table) == size - 1:
+        return np.vstack([table, np.full(columns, np.nan)])
+    if len(table) != size:
+        raise InputError(
+            f"{name} must have as many rows as {outputs_name} ({size}) or one less, not {len(table)}."
+        )
     return table
 
 

@@ -2,6 +2,7 @@
 
 Each signal is taken at its own time stamps. Outputs are interpolated linearly. An input holds from one
 stamp to the next, and its changes inside a step are kept, so that their effect can be computed exactly.
+A measured disturbance holds too, and each step takes its latest reading, as a controller would.
 
 All stretches of the log are laid on one axis that counts steps, with room between them. The model's
 steps are then the whole numbers, and a cut is a gap like any other.
@@ -73,9 +74,14 @@ def resampled(recording: Recording, time: Array, step: float, jitter: float) -> 
         jumps.append(changes.take((axis.joined & ~np.isnan(inputs[:, j]))[changes.steps]))
     all_jumps = InputJumps.join(jumps)
 
+    measured = np.empty((count, recording.measured.shape[1]))
+    for j, column in enumerate(recording.measured.T):
+        measured[:, j] = _hold(_samples(axis, column), count, tolerance)
+
     return PreparedLog(
         outputs=outputs[axis.inside],
         inputs=inputs[axis.inside],
+        measured=measured[axis.inside],
         joined=axis.joined[axis.inside],
         rows=recording.rows[_latest_rows(axis)],
         times=axis.times[axis.inside],

@@ -8,13 +8,14 @@ An input that changes by Δu, a time τ before the step ends, adds Γ(τ) Δu to
 
 from __future__ import annotations
 
+import warnings
 from functools import cached_property
 
 import numpy as np
 from scipy.linalg import matrix_balance
 
 from learnrmpc._checks import Array
-from learnrmpc.errors import InputError
+from learnrmpc.errors import AssumptionWarning, InputError
 from learnrmpc.learning.labels.prepared import Indices, InputJumps, Mask, PreparedLog, column_sizes, complete
 from learnrmpc.plant import Plant, held_forms
 
@@ -31,10 +32,12 @@ class Steps:
     inputs : ndarray of shape (T, m)
         The input that acted at the start of each step: the one logged `plant.delay` steps before, in the
         same run. NaN where it is not known.
+    measured : ndarray of shape (T, measured disturbances)
+        v at the start of each step.
     drive : ndarray of shape (T, n)
-        The inputs' effect on the next state, which is B u if they are held over the step.
+        The effect of the inputs and of v on the next state: B u + E v, if the inputs are held over the step.
     usable : ndarray of shape (T,)
-        Whether the step is joined to the next, with both outputs and the input known.
+        Whether the step is joined to the next, with both outputs, the input and v known.
     jumps : InputJumps
         The inputs' changes inside the usable steps.
     rows : ndarray of shape (T,)
@@ -45,13 +48,18 @@ class Steps:
         self.outputs = log.outputs
         self.rows = log.rows
         self.inputs = _delayed(log, plant.delay)
-        measured = complete(log.outputs)
-        self.usable = log.joined & measured & np.roll(measured, -1) & complete(self.inputs)
+        self.measured = log.measured
+        read = complete(log.outputs)
+        self.usable = log.joined & read & np.roll(read, -1) & complete(self.inputs) & complete(log.measured)
 
         jumps = log.jumps.shifted(plant.delay)
         jumps = jumps.take(jumps.steps < len(log))
         self.jumps = jumps.take(self.usable[jumps.steps])
         self.drive = self.inputs @ plant.B.T
+        if plant.E is not None:
+            if log.measured.shape[1] != plant.n_measured:
+                raise InputError("The plant has E, so pass measured: the log of its measured disturbances v.")
+            self.drive += log.measured @ plant.E.T
         if len(self.jumps.steps):
             continuous = log.continuous if plant.continuous is None else plant.continuous[:2]
             self.drive += effect_of_jumps(plant, continuous, self.jumps, len(log))
@@ -75,6 +83,21 @@ class Steps:
     @cached_property
     def _ahead(self) -> Indices:
         return streaks(self.usable)
+
+
+def warn_of_measured(plant: Plant, log: PreparedLog) -> None:
+    """Warn if the log refutes the set of v, on which the controllers rest. The labels themselves do not."""
+    if plant.measured_disturbances is None or not log.measured.size:
+        return
+    lower, upper = plant.measured_disturbances.bounds()
+    for row, j in np.argwhere((log.measured < lower) | (log.measured > upper))[:1]:
+        warnings.warn(
+            f"In row {log.rows[row]} of the data (counting from 0), v[{j}] is {log.measured[row, j]:.4g}, "
+            f"but measured_disturbances has it in [{lower[j]:g}, {upper[j]:g}]. Check its unit, or widen "
+            "that set.",
+            AssumptionWarning,
+            stacklevel=3,
+        )
 
 
 def streaks(good: Mask) -> Indices:

@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import reduce
+from operator import add
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from learnrmpc._checks import Array, frozen
 from learnrmpc.errors import InputError
+from learnrmpc.learning.labels.pieces import state_noises
 from learnrmpc.learning.labels.preparation import prepare_recordings
 from learnrmpc.learning.labels.prepared import LogError, PreparedLog, UnexplainedError, column_sizes
 from learnrmpc.learning.labels.recording import as_recordings
-from learnrmpc.learning.labels.steps import Steps
+from learnrmpc.learning.labels.steps import Steps, warn_of_measured
 from learnrmpc.learning.labels.window import ROUNDING
 from learnrmpc.plant import Plant, check_plant, refuse_keywords
 
@@ -28,9 +31,9 @@ class Labels:
     states : ndarray of shape (N, n)
         The state at the start of each transition.
     values : ndarray of shape (N, p)
-        The labels G⁺ (x⁺ − A x − B u).
+        The labels G⁺ (x⁺ − A x − B u − E v).
     residuals : ndarray of shape (N, n)
-        The part of x⁺ − A x − B u outside the range of G.
+        The part of x⁺ − A x − B u − E v outside the range of G.
     rows : ndarray of shape (N,)
         The row at which each transition starts, counting from 0 through all runs.
     skipped : int
@@ -56,10 +59,12 @@ def labels_from_log(
     time: ArrayLike | list[ArrayLike] | None = None,
     run: ArrayLike | list[ArrayLike] | None = None,
     jitter: float = 0.02,
+    measured: ArrayLike | list[ArrayLike] | None = None,
 ) -> Labels:
-    """Solve logged transitions for the unknown term: G⁺ (x⁺ − A x − B u) = d + G⁺ w.
+    """Solve logged transitions for the unknown term: G⁺ (x⁺ − A x − B u − E v) = d + G⁺ w.
 
     It needs the whole state, measured exactly. For anything else, use `labels_from_outputs`.
+    An input's error Δu counts as the part B Δu of w.
 
     Parameters
     ----------
@@ -75,6 +80,8 @@ def labels_from_log(
         A number for each row's run. No transition crosses a change of it.
     jitter : float
         How far an interval of `time` may differ from the step, as a fraction of the step.
+    measured : array of shape (T, q) or (T − 1, q), or a list with one per run
+        The measured disturbances v at each row, for a plant with E.
 
     Returns
     -------
@@ -90,9 +97,10 @@ def labels_from_log(
         If the plant's process noise does not cover the part outside the range of G.
     """
     _check_solvable(plant)
-    recordings = as_recordings(plant, "states", states, inputs, time, run)
+    recordings = as_recordings(plant, "states", states, inputs, time, run, measured)
     log = prepare_recordings(plant, recordings, jitter=jitter)
     steps = Steps(plant, log)
+    warn_of_measured(plant, log)
     labels = _solve(plant, steps)
     if len(labels.rows) == 0:
         raise LogError(f"The log holds no transition: no run is longer than the delay of {plant.delay}.")
@@ -126,7 +134,7 @@ def _check_solvable(plant: Plant) -> None:
         plant,
         "labels_from_log",
         "It needs the whole state, measured exactly, and d held over a step. Use labels_from_outputs.",
-        allowed=("delay", "input_rates"),
+        allowed=("delay", "input_rates", "input_error", "E"),
     )
     if np.linalg.matrix_rank(plant.G) < plant.n_terms:
         raise InputError("G's columns are dependent, so a log cannot tell their terms apart. Merge them.")
@@ -149,15 +157,16 @@ def _solve(plant: Plant, steps: Steps) -> Labels:
 
 
 def _check_residuals(plant: Plant, steps: Steps, labels: Labels) -> None:
-    """Each residual r must be that of some w in the process noise: Nᵀr ∈ Nᵀ·noise, where NᵀG = 0."""
+    """Each residual r must be that of some w in the noises: Nᵀr ∈ Nᵀ·noise, where NᵀG = 0."""
     N = np.linalg.svd(plant.G)[0][:, plant.n_terms :]
     if N.size == 0:
         return
-    if plant.process_noise is None:
+    shadows = [(N.T @ noise.held) @ noise.region for noise in state_noises(plant)]
+    if not shadows:
         normals = np.vstack([N.T, -N.T])
         offsets = np.zeros(len(normals))
     else:
-        shadow = N.T @ plant.process_noise
+        shadow = reduce(add, shadows)
         normals = shadow.A @ N.T
         offsets = shadow.b
     rounding = _rounding(plant, steps, labels)
@@ -185,5 +194,7 @@ def _rounding(plant: Plant, steps: Steps, labels: Labels) -> Array:
     terms = np.abs(steps.outputs.take(starts + 1, axis=0))
     terms += np.abs(labels.states) @ np.abs(plant.A.T)
     terms += np.abs(steps.inputs[starts]) @ np.abs(plant.B.T)
+    if plant.E is not None:
+        terms += np.abs(steps.measured[starts]) @ np.abs(plant.E.T)
     largest = np.ascontiguousarray(terms.T).max(axis=0)
     return ROUNDING * terms + _SPREAD_ROUNDING * largest[:, None]

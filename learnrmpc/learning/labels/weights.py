@@ -18,7 +18,7 @@ from scipy.sparse import csr_array, hstack
 from learnrmpc._checks import Array, as_count
 from learnrmpc.errors import CertificationError, InputError
 from learnrmpc.geometry.polytope import Polytope, is_box
-from learnrmpc.learning.labels.pieces import piece_columns
+from learnrmpc.learning.labels.pieces import piece_columns, state_noises
 from learnrmpc.learning.labels.window import RANK_TOLERANCE, Responses, StateEntry, Window
 from learnrmpc.limits import MAX_WINDOW, check_limit
 from learnrmpc.plant import Plant, has_exact_states, output_matrix
@@ -58,8 +58,10 @@ class _WindowModel:
     def of(cls, plant: Plant) -> _WindowModel:
         key: list[Hashable] = [plant.n_states]
         key += [matrix.tobytes() for matrix in (plant.A, output_matrix(plant), plant.G)]
-        for noise in (plant.sensor_noise, plant.process_noise):
-            key.append(None if noise is None else (noise.A.tobytes(), noise.b.tobytes()))
+        sensor = plant.sensor_noise
+        key.append(None if sensor is None else (sensor.A.tobytes(), sensor.b.tobytes()))
+        for region, *effects in state_noises(plant):
+            key.append(tuple(each.tobytes() for each in (region.A, region.b, *effects) if each is not None))
         if plant.continuous is not None:
             key += [plant.step, plant.continuous.A.tobytes(), plant.continuous.G.tobytes()]
         return cls(tuple(key), plant)
@@ -277,14 +279,17 @@ def cost_at(cost: Cost, g: Array) -> float:
 
 
 def noise_cost(plant: Plant, process: Array, solutions: Solutions, other: Cost | None = None) -> Cost:
-    """Half the width of what both noises can add, plus `other`. Failing those, a multiple of ‖g‖₁.
+    """Half the width of what all noises can add, plus `other`. Failing those, a multiple of ‖g‖₁.
 
     `process` maps g to its weights on the process noise of each step.
     """
     size = len(solutions.particular)
     on_outputs = np.eye(len(solutions.scales), size)
     sensor = on_outputs.reshape(-1, plant.n_outputs, size)
-    cost = _half_width(plant.sensor_noise, sensor) + _half_width(plant.process_noise, process) + (other or [])
+    cost = _half_width(plant.sensor_noise, sensor)
+    for noise in state_noises(plant):
+        cost += _half_width(noise.region, noise.held.T @ process)
+    cost += other or []
     scaled = solutions.scales[:, None] * on_outputs
     norm = np.abs(scaled @ solutions.particular).sum() or 1.0
     share = _TIE_BREAK * (cost_at(cost, solutions.particular) or 1.0) / norm

@@ -8,7 +8,7 @@ The left side is known. Good weights make λ_0 vanish, up to rounding, so that t
 To estimate entry j of x_c, take the j-th unit vector off λ_c, which adds that entry to the right side.
 
 For an ODE, h_iᵀ d_i becomes ∫ η(s)ᵀ d(s) ds over the step, with η(s) = Gᵀ e^(Aᵀ (h − s)) λ_i+1 in the
-continuous matrices, and likewise for w.
+continuous matrices, and likewise for w. The input's error, and an ODE's v(t) − v(0), count as parts of w.
 
 The leftover λ_0 multiplies a state that nobody measured. So the state gets a bound of its own, from the
 window's stacked outputs: O x_0 = Y − T_w (drive + W) − T_d D − N.
@@ -27,7 +27,7 @@ import numpy as np
 from learnrmpc._checks import Array, frozen
 from learnrmpc.errors import CertificationError
 from learnrmpc.geometry.polytope import Polytope
-from learnrmpc.learning.labels.pieces import Areas, step_areas
+from learnrmpc.learning.labels.pieces import Areas, moving_noise, state_noises, step_areas
 from learnrmpc.learning.labels.prepared import Indices
 from learnrmpc.learning.labels.steps import Steps
 from learnrmpc.plant import Plant, output_matrix
@@ -90,8 +90,8 @@ class Window:
         λ_0, on the first state.
     pieces : Areas of shape (length, pieces, p)
         η over each piece of a step. Without `ode` this is h.
-    moving_noise : Areas of shape (length, pieces, n), or None
-        The same for an ODE's w.
+    moving_noise : Areas of shape (length, pieces, signals), or None
+        The same for the columns of an ODE's `moving_noise`.
     """
 
     outputs: Array
@@ -116,7 +116,7 @@ class Window:
         if plant.continuous is None:
             return cls(g, process, h, leftover, Areas(h[:, None], np.zeros_like(h[:, None])), None)
         pieces = step_areas(plant, process, plant.continuous.G)
-        return cls(g, process, h, leftover, pieces, step_areas(plant, process, np.eye(plant.n_states)))
+        return cls(g, process, h, leftover, pieces, step_areas(plant, process, moving_noise(plant)[0]))
 
     @property
     def length(self) -> int:
@@ -136,7 +136,7 @@ class Window:
         return starts, values
 
     def noise_range(self, plant: Plant) -> tuple[float, float]:
-        """The least and the most that sensor noise and process noise together can add."""
+        """The least and the most that the sensor's noise and the `state_noises` together can add."""
         sensor_low, sensor_high = _range_of_sum(plant.sensor_noise, self.outputs)
         process_low, process_high = self._process_range(plant)
         return sensor_low + process_low, sensor_high + process_high
@@ -149,11 +149,12 @@ class Window:
         return middle + (low + high) / 2, half + (high - low) / 2
 
     def _process_range(self, plant: Plant) -> tuple[float, float]:
-        if self.moving_noise is None or plant.process_noise is None or plant.step is None:
-            return _range_of_sum(plant.process_noise, self.process)
-        least, most = (end / plant.step for end in plant.process_noise.bounds())
-        middle = float((self.moving_noise.net @ (least + most)).sum()) / 2
-        half = float((self.moving_noise.absolute @ (most - least)).sum()) / 2
+        if self.moving_noise is None:
+            ranges = [_range_of_sum(noise.region, self.process @ noise.held) for noise in state_noises(plant)]
+            return sum(low for low, _ in ranges), sum(high for _, high in ranges)
+        _, middles, halves = moving_noise(plant)
+        middle = float((self.moving_noise.net @ middles).sum())
+        half = float((self.moving_noise.absolute @ halves).sum())
         return middle - half, middle + half
 
 
@@ -236,10 +237,8 @@ def rounding_allowance(plant: Plant, window: Window, steps: Steps, term_sizes: A
     `term_sizes` bound the magnitude of each unknown term.
     """
     output_sizes = steps.output_sizes + _sizes(plant.sensor_noise, plant.n_outputs)
-    on_noise, on_terms = _largest_effects(plant)
-    entering = (
-        steps.drive_sizes + on_noise @ _sizes(plant.process_noise, plant.n_states) + on_terms @ term_sizes
-    )
+    of_noises, on_terms = _largest_effects(plant)
+    entering = steps.drive_sizes + of_noises + on_terms @ term_sizes
     sums = (np.abs(window.outputs) @ output_sizes).sum() + (np.abs(window.process) @ entering).sum()
 
     left = window.leftover != 0
@@ -258,7 +257,7 @@ def _largest_terms(plant: Plant, steps: Steps, ranges: Array) -> Array:
         return np.abs(ranges).max(axis=1)
     # G d = x⁺ − A x − drive − w
     pushes = steps.output_sizes + np.abs(plant.A) @ steps.output_sizes + steps.drive_sizes
-    pushes += _sizes(plant.process_noise, plant.n_states)
+    pushes += _largest_effects(plant)[0]
     scales = np.where(pushes > 0, pushes, 1.0)
     G = plant.G / scales[:, None]
     column_scales = np.abs(G).max(axis=0)
@@ -266,12 +265,14 @@ def _largest_terms(plant: Plant, steps: Steps, ranges: Array) -> Array:
 
 
 def _largest_effects(plant: Plant) -> tuple[Array, Array]:
-    """The most that a unit of each entry of the process noise, and of each term, adds to the next state."""
+    """The most that the noises, and a unit of each term, add to the next state."""
     identity = np.eye(plant.n_states)
-    if plant.continuous is None or plant.step is None:
-        return identity, np.abs(plant.G)
+    if plant.continuous is None:
+        pushes = (np.abs(held) @ _sizes(region, region.dim) for region, held, _ in state_noises(plant))
+        return sum(pushes, np.zeros(plant.n_states)), np.abs(plant.G)
     effects = step_areas(plant, identity, identity).absolute.sum(axis=1)
-    return effects / plant.step, effects @ np.abs(plant.continuous.G)
+    columns, middle, half = moving_noise(plant)
+    return effects @ np.abs(columns) @ (np.abs(middle) + half), effects @ np.abs(plant.continuous.G)
 
 
 def _state_sizes(plant: Plant, length: int, output_sizes: Array, entering: Array) -> Array:

@@ -12,6 +12,7 @@ import numpy as np
 from learnrmpc._checks import Array, as_count, as_flag
 from learnrmpc.errors import CertificationError, InputError
 from learnrmpc.learning.band import Band
+from learnrmpc.learning.labels.pieces import state_noises
 from learnrmpc.learning.membership.conflict import LabelConflictError
 from learnrmpc.learning.progress import Progress, between, part_of, silent
 from learnrmpc.learning.tabulate.arguments import TermArguments, by_term
@@ -27,7 +28,7 @@ from learnrmpc.learning.tabulate.passes import (
 from learnrmpc.learning.tabulate.ranges import check_windows, check_zero_mean
 from learnrmpc.learning.tabulate.table import tabulate
 from learnrmpc.limits import MAX_NODES, check_limit
-from learnrmpc.plant import Plant, check_plant
+from learnrmpc.plant import Plant, box_around, check_plant
 from learnrmpc.sets.disturbance import DisturbanceSets, feature_bounds, feature_name
 from learnrmpc.sets.shared_table import add_terms
 from learnrmpc.sets.term import Term
@@ -175,6 +176,7 @@ def learn_terms(
     if _delta(terms) >= 1:
         raise InputError(f"The GPs' delta add up to {_delta(terms):g}, which guarantees nothing. Lower them.")
     check_windows(plant, terms)
+    _check_exact_features(plant, terms)
     if zero_mean:
         check_zero_mean(terms)
     boxes = _boxes(plant, terms)
@@ -219,11 +221,24 @@ def _delta(terms: list[TermArguments]) -> float:
 
 
 def process_noise_in_labels(plant: Plant) -> list[float]:
-    """The largest |G⁺w| in each term."""
-    noise = plant.process_noise
-    if noise is None:
-        return [0.0] * plant.n_terms
-    return [float(max(noise.support(row), noise.support(-row))) for row in np.linalg.pinv(plant.G)]
+    """The largest |G⁺w| in each term, with the input's error as a part of w."""
+    noises = state_noises(plant)
+    return [
+        float(max(sum(region.support(side @ held) for region, held, _ in noises) for side in (row, -row)))
+        for row in np.linalg.pinv(plant.G)
+    ]
+
+
+def _check_exact_features(plant: Plant, terms: list[TermArguments]) -> None:
+    """A label that is one point claims to know its features."""
+    has_error = np.ptp(box_around(plant.input_error, plant.n_inputs), axis=0) > 0
+    uncertain = plant.n_states + np.flatnonzero(has_error)
+    for term in terms:
+        if not term.band.windows and np.isin(term.features, uncertain).any():
+            raise InputError(
+                "With input_error, an input that is a feature is known only to within that error, which "
+                'labels at single points cannot tell. Use labels_from_outputs and bound="membership".'
+            )
 
 
 def _table(

@@ -67,7 +67,7 @@ def check_zero_mean(terms: Sequence[TermArguments]) -> None:
 
 def _check_plant(theirs: Plant, ours: Plant) -> None:
     """The sensor and the delay may differ: they describe how the log was taken, and not d."""
-    changed = [name for name in "ABG" if not np.array_equal(getattr(theirs, name), getattr(ours, name))]
+    changed = [name for name in "ABGE" if not np.array_equal(getattr(theirs, name), getattr(ours, name))]
     if theirs.ode != ours.ode:
         changed.append("ode")
     elif not all(map(np.array_equal, theirs.continuous or (), ours.continuous or ())):

@@ -30,7 +30,8 @@ ALLOWED = {
     "plotting": MODEL | {"control"},
     "experiments": LIBRARY,
     "workflow": LIBRARY,
-    "cli": LIBRARY | {"experiments", "workflow"},
+    "export": MODEL | {"control", "io"},
+    "cli": LIBRARY | {"experiments", "workflow", "export"},
     "__main__": {"cli"},
 }
 

@@ -5,6 +5,7 @@ from scipy.interpolate import RegularGridInterpolator
 from scipy.linalg import expm
 
 import learnrmpc as lr
+from learnrmpc.plant import box_around
 
 box = lr.Polytope.box
 
@@ -88,7 +89,27 @@ def tanks(**keywords):
     return plant, [lr.Term.from_formula(plant, f"{c} * sqrt(x[{i}])", 0.1) for i, c in enumerate(OUTFLOWS)]
 
 
-RIGS = [spring, friction, upright, stiff, ringing, two_masses, noisy_lag, tanks]
+def windy(**keywords):
+    """A spring with a drag, in a wind that changes by up to a tenth of its range in a step."""
+    wind = {"E": [[0.2], [3]], "measured_disturbances": box([-1], [4]), "measured_rates": box([-0.2], [0.5])}
+    drag = table([1], [np.linspace(-2, 2, 21)], lambda v: -v * np.abs(v), 0.02)
+    return mass(force=2, A=[[0, 1], [-1, 0]], **wind | keywords), [drag]
+
+
+def gusty():
+    """The same wind, which may jump across its whole set."""
+    return windy(measured_rates=None)
+
+
+def pulsed():
+    """A fast heater whose power is pulsed about the returned input, and a loss that grows with the power."""
+    plant = ode(
+        [[-20, 0], [1, -1]], [[20], [0]], [[0], [1]], [3, 3], [1], 0.1, input_error=box([-0.3], [0.5])
+    )
+    return plant, [table([2], [np.linspace(-1.3, 1.5, 15)], lambda u: -0.2 * u, 0.05)]
+
+
+RIGS = [spring, friction, upright, stiff, ringing, two_masses, noisy_lag, tanks, windy, gusty, pulsed]
 
 
 def band_at(terms, points):
@@ -104,9 +125,13 @@ def band_at(terms, points):
 
 
 def true_steps(plant, band, rng, count=3000, parts=100):
-    """(paths, inputs) of steps that stay in X. Most start at limits, and each signal switches up to twice."""
-    A, B, G, _ = plant.continuous
+    """(paths, inputs) of steps that stay in X. Most start at limits, and each signal switches up to twice.
+
+    For a plant with E, the inputs have v at the sample as further columns.
+    """
+    A, B, G, E = plant.continuous
     n, p = G.shape
+    E = np.empty((n, 0)) if E is None else E
     lower, upper = np.clip(np.hstack([plant.states.bounds(), plant.inputs.bounds()]), -100, 100)
     shares = rng.random((count, len(lower)))
     shares[:, :n] = np.where(
@@ -122,16 +147,24 @@ def true_steps(plant, band, rng, count=3000, parts=100):
     held = expm(np.block([[A, np.eye(n)], [np.zeros((n, 2 * n))]]) * plant.step / parts)[:n]
     switches = rng.uniform(-0.5 * parts, 1.5 * parts, (2, count, p + n))
     first = rng.random((count, p + n)) < 0.5
+    error = np.array(box_around(plant.input_error, plant.n_inputs))
+    within = np.array(box_around(plant.measured_disturbances, 0))
+    v = np.clip(rng.uniform(*(1.5 * within - 0.5 * within[::-1]), (count, E.shape[1])), *within)
+    change = np.array(
+        [[-np.inf], [np.inf]] if plant.measured_rates is None else plant.measured_rates.bounds()
+    )
     path = [x]
     for k in range(parts):
         high = first ^ (k > switches[0]) ^ (k > switches[1])
         w = np.where(high[:, p:], noise[1], noise[0])
+        applied = u + np.where(high[:, :1], error[1], error[0])
+        w = w + np.clip(v + np.where(high[:, :1], change[1], change[0]), *within) @ E.T
         end = x
         for _ in range(2):  # the midpoint rule
-            d = np.choose(high[:, :p], band_at(band, np.hstack([(x + end) / 2, u])))
-            end = np.hstack([x, u @ B.T + d @ G.T + w]) @ held.T
+            d = np.choose(high[:, :p], band_at(band, np.hstack([(x + end) / 2, applied])))
+            end = np.hstack([x, applied @ B.T + d @ G.T + w]) @ held.T
         x = end
         path.append(x)
     paths = np.stack(path, axis=1)
     inside = (paths @ plant.states.A.T <= plant.states.b).all(axis=(1, 2))
-    return paths[inside], u[inside]
+    return paths[inside], np.hstack([u, v])[inside]

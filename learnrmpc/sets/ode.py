@@ -368,8 +368,8 @@ def _added_noise(response: _Response, G_J: Array, weights: Array) -> Array:
 def _pull_in(rows: Array, response: _Response, sigma: Array, slowest: Array, fastest: Array) -> Array:
     """For each row a, a bound on a·x(s) − max(a·x(0), a·x(h)) over the step.
 
-    With Ψ(s) = ∫₀ˢ e^(A_J t) dt, any θ in [0, 1], and a first rate v between `slowest` and `fastest`:
-    a·x(s) − (1 − θ) a·x(0) − θ a·x(h) = a (Ψ(s) − θ Ψ(h)) v + the effect of r's moves within ±σ.
+    With Ψ(s) = ∫₀ˢ e^(A_J t) dt, any θ in [0, 1], and a first rate ν between `slowest` and `fastest`:
+    a·x(s) − (1 − θ) a·x(0) − θ a·x(h) = a (Ψ(s) − θ Ψ(h)) ν + the effect of r's moves within ±σ.
     """
     speed = np.maximum(np.abs(slowest), np.abs(fastest))
     held = rows @ response.held

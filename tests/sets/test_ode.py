@@ -18,11 +18,13 @@ from ode_rigs import (
     true_steps,
     two_masses,
     upright,
+    windy,
 )
 
 import learnrmpc as lr
-from learnrmpc.plant import with_changes
+from learnrmpc.plant import box_around, with_changes
 from learnrmpc.sets.disturbance import check_sets, one_step_model, updated_model
+from learnrmpc.sets.ode import derive
 from learnrmpc.sets.sweep import Reach, swept_ceiling
 
 
@@ -36,11 +38,18 @@ def share_of_w_used(W, paths, u):
     """The largest share of W(x, u)'s half-width, across any of its facets, that a step takes."""
     plant = W.plant
     x = paths[:, 0]
-    lower, upper = W.interval(x, u)
+    u, v = np.hsplit(u, [plant.n_inputs])
+    errors = np.linspace(*box_around(plant.input_error, plant.n_inputs), 9 if plant.input_error else 1)
+    bounds = np.array([W.interval(x, u + error) for error in errors])
+    lower, upper = bounds[:, 0].min(axis=0), bounds[:, 1].max(axis=0)
     least, most = plant.process_noise.bounds()
     middle = x @ plant.A.T + u @ plant.B.T + (lower + upper) / 2 @ plant.G.T + (least + most) / 2
+    middle += plant.B @ errors.mean(axis=0) + (0 if plant.E is None else v @ plant.E.T)
     normals = W(x[0], u[0]).A
+    if plant.input_error is not None:
+        normals = (W(x[0], u[0]) + plant.B @ plant.input_error).A
     half_widths = (upper - lower) / 2 @ np.abs(normals @ plant.G).T + np.abs(normals) @ (most - least) / 2
+    half_widths += np.abs(normals @ plant.B) @ np.ptp(errors, axis=0) / 2
     return ((paths[:, -1] - middle) @ normals.T / half_widths).max()
 
 
@@ -61,6 +70,87 @@ def keeps_the_pull_in(W, paths):
 @pytest.mark.parametrize("rig", RIGS)
 def test_true_paths_keep_the_pull_in(rig):
     assert keeps_the_pull_in(*steps_of(rig)[:2])
+
+
+@pytest.mark.parametrize("rig", RIGS)
+def test_true_paths_keep_the_pull_in_of_a_moving_limit(rig):
+    W, paths, _ = steps_of(rig)
+    for heights in (paths, -paths):
+        rise = heights.max(axis=1) - np.maximum(heights[:, 0], heights[:, -1])
+        assert (rise <= W.ode.state_pull_in).all() and np.isfinite(W.ode.state_pull_in).all()
+
+
+def test_a_moving_limit_is_pulled_in_for_its_worse_side_and_needs_a_bounded_rate():
+    h = 0.1
+    plant = ode(
+        [[0, 1, 0], [0, 0, 0], [1, 0, 0]],
+        [[0], [1], [0]],
+        [[0], [1], [0]],
+        [np.inf, 2, np.inf],
+        box([-1], [4]),
+        h,
+    )
+    for inputs in (plant.inputs, -1 * plant.inputs):
+        position, _, integral = lr.DisturbanceSets.constant(
+            with_changes(plant, inputs=inputs), 0, 0
+        ).ode.state_pull_in
+        assert position == pytest.approx(4 * h**2 / 8, rel=0.01) and integral == np.inf
+
+
+@pytest.mark.parametrize(
+    ("keywords", "push", "change", "covered"),
+    [
+        ({"input_error": box([-1], [1])}, 1, None, 1),
+        ({"E": [[0], [1]], "measured_disturbances": box([-3], [3])}, 3, 6, 3),
+        (
+            {"E": [[0], [1]], "measured_disturbances": box([-3], [3]), "measured_rates": box([-1], [1])},
+            3,
+            1,
+            1,
+        ),
+    ],
+)
+def test_a_mass_has_the_closed_forms_for_an_input_error_and_a_wind(keywords, push, change, covered):
+    h, force = 0.05, 2
+    W = lr.DisturbanceSets.constant(mass(force=force, step=h, **keywords), 0, 0)
+    # The error's mean is in the model, so only its turning round is noise. All of v's change is.
+    noise = [push * h**2 / 4, 0] if change is None else [change * h**2 / 2, change * h]
+    np.testing.assert_allclose(W.plant.process_noise.bounds()[1], noise, rtol=1e-3, atol=1e-12)
+    exact = np.array([(force + push) * h**2 / 8, covered * h / 2])
+    assert (exact <= W.ode.state_pull_in).all() and (W.ode.state_pull_in < 2 * exact).all()
+
+
+def test_a_pulsed_input_is_not_its_mean():
+    """Pulses of ±1 have the mean 0, but a d that is 1 only from |u| = 1 on is 1 all the time."""
+    plant = ode([[-1]], [[1]], [[1]], [9], [1], 0.1, input_error=box([-1], [1]))
+    W = lr.DisturbanceSets.from_terms(
+        plant, [table([1], [np.array([-2, -1, -0.99, 0.99, 1, 2])], lambda u: 1.0 * (abs(u) >= 1), 0)]
+    )
+    assert W.interval([0], [0])[1] >= 1
+
+
+def test_another_wind_gets_its_own_sets():
+    W = steps_of(windy)[0]
+    for change in ({"measured_rates": None}, {"input_error": box([-1], [1])}):
+        plant, other = one_step_model(windy(**change)[0], W)
+        assert (other.ode.pull_in > W.ode.pull_in).all() and plant.E is not None
+    with pytest.raises(lr.InputError, match=r"Pass W\.plant"):
+        check_sets(with_changes(W.plant, measured_disturbances=box([-9], [9])), W)
+
+
+def test_the_pull_in_covers_a_first_rate_that_the_band_rules_out():
+    """The proof needs every r within its hull, and not only those of true paths.
+
+    With d = 0 and J = −k, r = k ṗ rises by k h F in a step. Held at that top, it pushes the mass harder
+    than the force F alone can.
+    """
+    h, force, k = 0.1, 4, 5
+    plant = ode([[0, 1], [0, 0]], [[0], [1]], [[0], [1]], [9, 5], box([0], [force]), h)
+    pull_in = derive(plant, [lr.Term([], [], 0, 0)], np.array([[0.0, -k]]))[2].pull_in
+    t = np.linspace(0, h, 101)
+    position = force * (1 + k * h) / k * (t + np.expm1(-k * t) / k)
+    dip = (position[-1] * t / h - position).max()  # from the speed that makes p(h) = p(0)
+    assert dip <= pull_in[2] < 1.1 * dip
 
 
 @pytest.mark.parametrize("pieces", [1, 3])

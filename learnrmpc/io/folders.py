@@ -30,7 +30,7 @@ def check_replaceable(folder: Path, names: Iterable[str], is_ours: Callable[[Pat
 
 
 def write_folder(folder: Path, contents: Mapping[str, bytes], remove: Iterable[str] = ()) -> None:
-    """Write `contents` by file name, and delete the other files named in `remove`.
+    """Write `contents` by relative path, and delete the other files named in `remove`.
 
     After an error or Ctrl-C the folder has all of these changes or none, and a folder that was made
     for nothing is gone again. Only a power cut or a kill within the few renames at the end can split
@@ -42,10 +42,17 @@ def write_folder(folder: Path, contents: Mapping[str, bytes], remove: Iterable[s
     for name in names:
         if (folder / name).is_dir():
             raise InputError(f"Cannot write {folder / name}: it is a folder. Move it.")
-    made = [path for path in (folder, *folder.parents) if not os.path.lexists(path)]
+    parents = {parent for name in names for parent in Path(name).parents}
+    subfolders = sorted(parents - {Path()})
+    deepest_first = [*(folder / path for path in reversed(subfolders)), folder, *folder.parents]
+    made = [path for path in deepest_first if not os.path.lexists(path)]
     try:
         make_folder(folder)
         with _scratch_in(folder) as scratch:
+            for path in subfolders:
+                with _blaming(folder / path):
+                    for root in (folder, scratch / "new", scratch / "old"):
+                        (root / path).mkdir(exist_ok=True)
             for name, data in contents.items():
                 with _blaming(folder / name):
                     write_durably(scratch / "new" / name, data, like=folder / name)
@@ -78,7 +85,7 @@ def _scratch_in(folder: Path) -> Iterator[Path]:
             (scratch / "old").mkdir()
         yield scratch
     finally:
-        if not any(scratch.glob("old/*")):
+        if all(path.is_dir() for path in scratch.glob("old/**/*")):
             shutil.rmtree(scratch, ignore_errors=True)
 
 

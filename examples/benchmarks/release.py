@@ -1,4 +1,4 @@
-"""Release 0.1 as a baseline, taken from this clone's history."""
+"""The last release as a baseline, taken from this clone's history."""
 
 import atexit
 import functools
@@ -10,7 +10,7 @@ import tarfile
 import tempfile
 from pathlib import Path
 
-COMMIT = "779270b"
+COMMIT = "2a411bb"
 CLONE = Path(__file__).parents[2]
 
 

@@ -1,5 +1,6 @@
 """Plants for the tube's benchmarks, each with its true d and a W around it."""
 
+import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -7,6 +8,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 import learnrmpc as lr
+from learnrmpc.experiments import mass_spring_damper as paper
 
 GRAVITY = 9.81
 
@@ -21,6 +23,36 @@ class Case(NamedTuple):
     horizon: int
     targets: tuple[np.ndarray, np.ndarray]
     steps: int
+    options: dict[str, Any] | None = None
+
+
+def controller(case: Case, **options: Any) -> lr.TubeMPC:
+    return lr.TubeMPC(case.W.plant, case.W, case.Q, case.R, case.horizon, **(case.options or {}), **options)
+
+
+def drive(
+    case: Case, mpc: lr.TubeMPC, x: np.ndarray, steps: int, reference: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The time of each whole call, the states and the inputs. The sensor's error jumps between its extremes."""
+    plant = case.W.plant
+    errors = np.zeros((steps, plant.n_outputs))
+    if plant.sensor_noise is not None:
+        errors += plant.sensor_noise.bounds()[1] * np.random.default_rng(0).choice([-1, 1], errors.shape)
+    returned = list(mpc.past_inputs)
+    seconds = []
+    states = [np.array(x, float)]
+    for k, error in enumerate(errors):
+        x = states[-1]
+        y = (x if plant.C is None else plant.C @ x) + error
+        rows = None if reference is None else reference[k : k + case.horizon + plant.delay + 1]
+        start = time.perf_counter()
+        u = mpc(y, reference=rows)
+        seconds.append(time.perf_counter() - start)
+        returned.append(u)
+        states.append(plant.A @ x + plant.B @ returned[-1 - plant.delay] + plant.G @ np.atleast_1d(case.d(x)))
+    if not (plant.states.contains(states).all() and plant.inputs.contains(returned).all()):
+        raise RuntimeError("A constraint was broken.")
+    return np.array(seconds), np.array(states), np.array(returned[-steps:])
 
 
 def within(half_widths: Any) -> lr.Polytope:
@@ -37,6 +69,23 @@ def cart(**keywords: Any) -> lr.DisturbanceSets:
     plant = lr.Plant.from_continuous(A, [0, 1], [0, 1], within([3, 2]), within([5]), step=0.1, **keywords)
     speed = np.linspace(-2, 2, 201)
     return lr.DisturbanceSets(plant, [1], [speed], drag(speed) - 0.1, drag(speed) + 0.1)
+
+
+def exact_cart() -> Case:
+    there = np.array([2.0, 0])
+    return Case(cart(), lambda x: drag(x[1]), [10, 1], 1, 15, (there, -there), 60)
+
+
+def rig() -> Case:
+    """That cart with only its position measured, a delay and a rate limit."""
+    W = cart(C=[[1, 0]], sensor_noise=within([0.01]), delay=1, input_rates=within([1.5]))
+    return exact_cart()._replace(W=W, options={"initial_states": within([3, 0.3])})
+
+
+def spring(seed: int) -> Case:
+    """The paper's mass-spring-damper, with a random force that was learned from 100 samples."""
+    example = paper.learn(seed, "union")
+    return Case(example.W, example.d, paper.Q, paper.R, paper.HORIZON, (np.zeros(2), np.zeros(2)), 40)
 
 
 def cart_pole(step: float) -> Case:

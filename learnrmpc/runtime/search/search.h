@@ -244,10 +244,12 @@ static lr_verdict lr_search(lr_work *w, int effort, int is_safe) {
             *share = lr_min(*share * lr_tuning.share_rise, 1);
             return verdict;
         }
-        if (!lr_has_room(&w->tail, 0)) {
+        /* One failure is usually only a margin that was out of date. */
+        const int is_repeated = attempt > 0 || effort == 1;
+        if (!w->tail.is_closed || (is_repeated && w->tail.worst > 0)) {
             *price = lr_min(*price * lr_tuning.price_rise, lr_tuning.most_price);
         }
-        if (is_safe && (attempt > 0 || effort == 1)) {
+        if (is_safe && is_repeated) {
             *share = lr_max(*share * lr_tuning.share_fall, lr_tuning.least_share);
         }
         best = attempt == 0 || verdict.worst < best.worst ? verdict : best;

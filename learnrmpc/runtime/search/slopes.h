@@ -1,4 +1,4 @@
-/* Which slopes a tail is tried with: the last ones, the secants across its start, and zero. */
+/* Which slopes a tail is tried with: the last ones, fresh secants, and zero. */
 #ifndef LR_SLOPES_H
 #define LR_SLOPES_H
 
@@ -39,7 +39,8 @@ static void lr_keep_better(lr_work *w, const double *slopes) {
     }
 }
 
-/* Writes the secants across the tail's start. Returns whether the slopes in hand are far off. */
+/* Writes the secants across all that the tail reaches, or across its start if it is not closed.
+ * Returns whether the slopes in hand are far off. */
 static int lr_fresh_slopes(const lr_work *w, double *slopes) {
     const lr_data *d = w->data;
     int is_stale = 0;
@@ -48,7 +49,7 @@ static int lr_fresh_slopes(const lr_work *w, double *slopes) {
         lr_box box;
         lr_affine secant;
         double error = 0;
-        lr_box_of(&d->term[t], w->reach, &box);
+        lr_box_of(&d->term[t], w->tail.is_closed ? w->tail.reach : w->reach, &box);
         lr_secant(&d->term[t], &box, secant.slope);
         lr_enclose(&d->term[t], &box, &secant);
         for (int i = 0; i < d->term[t].features; i++) {

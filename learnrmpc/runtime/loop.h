@@ -116,8 +116,13 @@ static void lr_policy(const lr_data *d, const double *signals, const double *off
 /* The next known state before any reading: the prediction of x, and the past inputs. */
 static void lr_predict(const lr_data *d, double *signals, double *known) {
     lr_fill_means(d, signals, 1);
-    lr_apply(known, d->transition + d->estimate_at * d->signals, signals, d->known, d->signals);
+    lr_apply(known, d->transition + d->estimate_at * d->signals, signals, d->states, d->signals);
     lr_add(known, 1, d->drift + d->estimate_at, d->states);
+    if (d->known > d->states) { /* copied, so that an estimate that overflows cannot spoil them */
+        const double *past = signals + d->estimate_at + d->states;
+        lr_copy(known + d->states, signals + d->input_at, d->inputs);
+        lr_copy(known + d->states + d->inputs, past, d->known - d->states - d->inputs);
+    }
 }
 
 #endif

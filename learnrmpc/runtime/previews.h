@@ -37,7 +37,7 @@ static void lr_read_limits(lr_work *w) {
             lr_interval given = lr_requested_limits(w, k, i);
             given.lower += lr_is_finite(given.lower) ? d->pull_in[i] : 0;
             given.upper -= lr_is_finite(given.upper) ? d->pull_in[i] : 0;
-            const int row = lr_smaller(k + w->run->age, d->horizon);
+            const int row = lr_smaller(k + (w->run->age > 0), d->horizon);
             const lr_interval promised =
                 has_promised ? w->accepted[row * d->states + i] : lr_everything();
             w->given[k * d->states + i] = given;
@@ -55,13 +55,14 @@ static inline lr_interval lr_limit(const lr_work *w, int k, int gauge) {
     return d->bounds[gauge];
 }
 
-/* Whether the tube of a plan that is `age` steps old keeps the given rows. */
-static int lr_keeps_given(const lr_work *w, const lr_plan *plan, int age) {
+/* Whether the stored plan's tube keeps the given rows. */
+static int lr_keeps_given(const lr_work *w) {
     const lr_data *d = w->data;
+    const int age = w->run->age;
     for (int k = 1; lr_gives_limits(w->request) && k <= d->horizon; k++) {
         const int stage = k + age < d->horizon ? k + age : d->horizon + 1;
         for (int i = 0; i < d->states; i++) {
-            if (!lr_holds(w->given[k * d->states + i], plan->tube[stage * d->limits + i])) {
+            if (!lr_holds(w->given[k * d->states + i], w->stored.tube[stage * d->limits + i])) {
                 return 0;
             }
         }
@@ -69,9 +70,10 @@ static int lr_keeps_given(const lr_work *w, const lr_plan *plan, int age) {
     return 1;
 }
 
-/* Notes which rows a newly stored plan was certified for. */
+/* Notes which rows the stored plan keeps from this step on. Later plans must keep them too. */
 static void lr_accept_limits(lr_work *w) {
-    const lr_interval *rows = lr_keeps_given(w, &w->stored, 0) ? w->given : w->required;
+    w->run->limits_kept = lr_keeps_given(w);
+    const lr_interval *rows = w->run->limits_kept ? w->given : w->required;
     w->run->has_limits = lr_gives_limits(w->request);
     for (int i = 0; w->run->has_limits && i < (w->data->horizon + 1) * w->data->states; i++) {
         w->accepted[i] = rows[i];

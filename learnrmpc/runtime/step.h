@@ -149,7 +149,7 @@ static void lr_observe(lr_work *w, double *y) {
 
     run->is_inside = run->has_plan && !is_breach && (d->has_observer || !is_whole);
     run->has_plan = run->has_plan && !is_breach && is_whole;
-    if (d->has_observer && (is_breach || run->is_adrift)) {
+    if (d->has_observer && (is_breach || (run->is_adrift && is_whole))) {
         lr_restart_estimate(w, y);
     }
     for (int j = 0; d->offset_free && run->has_plan && j < d->outputs; j++) {
@@ -208,7 +208,6 @@ static int lr_accept(lr_work *w, int slot, lr_verdict verdict, double *u) {
     if (verdict.is_certified) {
         lr_store(w, slot, u);
         lr_accept_limits(w);
-        run->limits_kept = lr_keeps_given(w, &w->stored, 0);
         run->has_plan = 1;
     } else if (run->obstacle.cause == LR_NOT_SEARCHED) {
         run->obstacle = verdict.obstacle;
@@ -291,7 +290,7 @@ static int lr_decide(lr_work *w, const lr_design *designs, double *state, double
         effort -= share;
     }
     if (run->has_plan) {
-        run->limits_kept = lr_keeps_given(w, &w->stored, run->age);
+        lr_accept_limits(w);
         return LR_STORED_PLAN;
     }
 

@@ -30,7 +30,10 @@ _IN_TAIL = 5  # for each entry of ξ
 
 
 class Gains(NamedTuple):
-    """K acts on (x̂, past), M on m, F on v, and L on the innovation. Any values are safe."""
+    """K acts on (x̂, past), M on m, F on v, and L on the innovation. Any values are safe.
+
+    The columns of M for terms that need u must be zero.
+    """
 
     K: Array
     M: Array

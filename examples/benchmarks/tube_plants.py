@@ -33,7 +33,7 @@ def controller(case: Case, **options: Any) -> lr.TubeMPC:
 def drive(
     case: Case, mpc: lr.TubeMPC, x: np.ndarray, steps: int, reference: np.ndarray | None = None
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The time of each whole call, the states and the inputs. The sensor's error jumps between its extremes."""
+    """The time of each whole call, the states and the inputs. The sensor errs at its extremes."""
     plant = case.W.plant
     errors = np.zeros((steps, plant.n_outputs))
     if plant.sensor_noise is not None:

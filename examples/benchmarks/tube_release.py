@@ -139,9 +139,8 @@ def compare(ours: dict[str, Any], theirs: dict[str, Any]) -> None:
     )
     print_table(["Error", "Ours", "Over the release's"], rows)
     ratios = np.divide(ours["designs"], theirs["designs"])
-    print(
-        f"Of {len(ratios)} random plants, {(ratios < 1).sum()} need a narrower W, and {(ratios > 1).sum()} take a wider."
-    )
+    narrower, wider = (ratios < 1).sum(), (ratios > 1).sum()
+    print(f"Of {len(ratios)} random plants, {narrower} need a narrower W, and {wider} take a wider one.")
 
 
 def main() -> None:

@@ -97,6 +97,15 @@ static inline int lr_all_finite(const double *x, int count) {
     return 1;
 }
 
+static inline int lr_any_finite(const double *x, int count) {
+    for (int i = 0; i < count; i++) {
+        if (lr_is_finite(x[i])) {
+            return 1;
+        }
+    }
+    return 0;
+}
+
 static inline double lr_dot(const double *a, const double *b, int count) {
     double sum = 0;
     for (int i = 0; i < count; i++) {

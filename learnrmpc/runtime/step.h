@@ -149,7 +149,7 @@ static void lr_observe(lr_work *w, double *y) {
 
     run->is_inside = run->has_plan && !is_breach && (d->has_observer || !is_whole);
     run->has_plan = run->has_plan && !is_breach && is_whole;
-    if (d->has_observer && (is_breach || (run->is_adrift && is_whole))) {
+    if (d->has_observer && (is_breach || (run->is_adrift && lr_any_finite(y, d->outputs)))) {
         lr_restart_estimate(w, y);
     }
     for (int j = 0; d->offset_free && run->has_plan && j < d->outputs; j++) {

@@ -138,7 +138,7 @@ def test_chatter_across_a_narrow_zone_is_reported_once(start):
     W = lr.DisturbanceSets(plant, [1], [nodes], [1.4, 1.4, -1.6, -1.6, -1.6, -1.6], [1.6] * 4 + [-1.4] * 2)
     mpc = lr.TubeMPC(plant, W, [10, 1], 1, 10, target=[1, 0])
     with pytest.warns(UserWarning, match=r"chatters .* x\[1\] .* zone from -0.0101 to 0.0101") as caught:
-        lr.simulate(plant, mpc, lambda x: -1.5 * np.sign(x[1]), [start, 0], 130)
+        lr.simulate(plant, mpc, lambda x: -1.5 * np.sign(x[1]), [start, 0], 250)
     assert len(caught) == 1
 
 

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from learnrmpc.errors import InputError as InputError
     from learnrmpc.errors import LearnRMPCError as LearnRMPCError
     from learnrmpc.experiments.coverage import coverage_study as coverage_study
+    from learnrmpc.export.folder import export_c as export_c
     from learnrmpc.geometry.polytope import Polytope as Polytope
     from learnrmpc.interop.casadi import to_casadi as to_casadi
     from learnrmpc.interop.python_control import to_control_system as to_control_system
@@ -72,6 +73,7 @@ _MODULES = {
     "coverage_study": "experiments.coverage",
     "load_controller": "io.controllers",
     "export_sets": "io.export",
+    "export_c": "export.folder",
     "to_casadi": "interop.casadi",
     "Labels": "learning.labels.transitions",
     "Suggestion": "learning.suggestions.kernel",

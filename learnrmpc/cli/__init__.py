@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from learnrmpc._version import __version__
-from learnrmpc.cli import check, demo, problem, reproduce
+from learnrmpc.cli import check, demo, export, problem, reproduce
 from learnrmpc.errors import InputError, LearnRMPCError
 
 
@@ -24,7 +24,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     )
     parser.add_argument("--version", action="version", version=f"learnrmpc {__version__}")
     commands = parser.add_subparsers(title="commands", dest="command", required=True)
-    for module in (demo, problem, check, reproduce):
+    for module in (demo, problem, check, export, reproduce):
         module.register(commands)
     arguments = parser.parse_args(argv)
     # A console in a legacy code page must not lose a finished run to a Greek letter.

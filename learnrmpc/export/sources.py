@@ -8,6 +8,8 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+
 from learnrmpc._version import __version__
 from learnrmpc.control.tube.binding import RUNTIME, lib
 from learnrmpc.control.tube.design import TubeDesign
@@ -18,6 +20,7 @@ from learnrmpc.export.literals import Constants, double, quoted
 
 _TEMPLATES = Path(__file__).with_name("templates")
 _STAND_IN = "stem"  # the controller's name in the templates, which are C as they stand but for @fields@
+_DUST = 1e-12  # the share of a state's size below which it is shown as 0
 
 
 class Captions(NamedTuple):
@@ -105,6 +108,8 @@ def _signals(design: TubeDesign, wished: Mask, captions: Captions) -> str:
         for i in range(data[key]):
             line = f"{symbol}[{i}]" + (f" {quoted(names[i])}" if names else "")
             lines.append(line + (", which a reference names" if symbol == "x" and wished[0, i] else ""))
-    lines.append("The target is x = (" + ", ".join(f"{x:.6g}" for x in design.rest.x) + ").")
+    scale = design.policy.model.regulator.state_scale
+    target = np.where(np.abs(design.rest.x) < _DUST * scale, 0, design.rest.x)
+    lines.append("The target is x = (" + ", ".join(f"{x:.6g}" for x in target) + ").")
     lines.append(f"recover is {'on' if data['recover'] else 'off'}, and effort is {data['effort']}.")
     return "\n".join(f"    {line}" for line in lines)

@@ -11,6 +11,9 @@
 
 #include "runtime/step.h"
 
+/* -fsingle-precision-constant would round the data, and defines no macro to tell it by. */
+typedef char stem_needs_double_constants[sizeof 1.0 == sizeof(double) ? 1 : -1];
+
 /* A design, and where its arrays start in the state's memory. */
 typedef struct {
     const lr_data *data;

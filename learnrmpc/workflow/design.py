@@ -10,7 +10,7 @@ from learnrmpc.errors import CertificationError, InfeasibleError, InputError, Le
 from learnrmpc.workflow.checks.angles import unwrap_hint, wrap_warnings
 from learnrmpc.workflow.checks.fit import Comparison, fit_warnings, refutation, width_warnings
 from learnrmpc.workflow.checks.gaps import gap_warnings, held_out_warnings
-from learnrmpc.workflow.checks.motion import motion_warnings, zone_warnings
+from learnrmpc.workflow.checks.motion import held_term_warnings
 from learnrmpc.workflow.checks.outliers import kick_warnings, outlier_warnings
 from learnrmpc.workflow.checks.reach import (
     input_reach,
@@ -50,7 +50,9 @@ def _learned(problem: ProblemData, progress: StageProgress) -> Result:
             labels = label_terms(problem, parts)
     with collecting_warnings(problem, messages, "learning-note"):
         progress("Learning W(x)", None)
-        W, residuals = learn(problem, parts, labels, lambda done: progress("Learning W(x)", done))
+        W, tables, labels, residuals = learn(
+            problem, parts, labels, lambda done: progress("Learning W(x)", done)
+        )
     progress("Checking W(x) against the log", None)
     terms = [
         TermResult(
@@ -58,11 +60,11 @@ def _learned(problem: ProblemData, progress: StageProgress) -> Result:
             labels=own,
             residuals=own_residuals.within_limits,
             outer_residuals=own_residuals.beyond_limits,
-            comparison=Comparison(problem, parts, own, W),
+            comparison=Comparison(problem, parts, own, W, table),
             scatter=Scatter(problem, parts, own, own_residuals.within_limits),
             reach=term_reach(problem, own),
         )
-        for own, own_residuals in zip(labels, residuals, strict=True)
+        for own, table, own_residuals in zip(labels, tables, residuals, strict=True)
     ]
     return Result(problem, parts, W, terms, input_reach(problem, parts), messages)
 
@@ -84,16 +86,15 @@ def _check(result: Result) -> None:
             result.warnings += outlier_warnings(found.labels, found.residuals)
             result.warnings += kick_warnings(found.comparison, found.residuals, found.outer_residuals)
     result.warnings += input_warnings(problem, result.inputs)
-    result.warnings += motion_warnings(problem, result.parts)
+    result.warnings += held_term_warnings(problem, result.parts, result.W)
     result.warnings += unmeasured_warnings(problem)
-    result.warnings += zone_warnings(problem, result.W)
     result.warnings += wrap_warnings(problem, result.parts.whole, result.parts.sources)
     result.warnings += gap_warnings(problem, result.parts)
     result.warnings += held_out_warnings(problem, result.parts)
     result.refutations = [
         replace(reason, text=reason.text + tuning_hint(problem, found.labels))
         for found in result.terms
-        if (reason := refutation(found.comparison))
+        if (reason := refutation(problem, found.comparison))
     ]
     if result.refutations:
         raise CertificationError("\n".join(map(str, result.refutations)))

@@ -13,16 +13,20 @@ from scipy.sparse import csr_array, identity
 
 from learnrmpc._checks import Array
 from learnrmpc.errors import InputError
+from learnrmpc.learning.labels.assembly import can_be_made_again, next_pass
 from learnrmpc.learning.labels.outputs import window_labels
 from learnrmpc.learning.labels.prepared import PreparedLog
 from learnrmpc.learning.labels.transitions import check_process_noise, solve_transitions
 from learnrmpc.learning.labels.weighted import WindowLabels
 from learnrmpc.learning.tabulate.disturbance import process_noise_in_labels
 from learnrmpc.plant import has_exact_states
+from learnrmpc.sets.term import Term
 from learnrmpc.workflow.kernels import range_of
 from learnrmpc.workflow.parts import Parts
 from learnrmpc.workflow.problem.model import ProblemData, Unknown
 from learnrmpc.workflow.sources import Stretch
+
+_SHARPENINGS = 2  # from d to the features and back
 
 
 class TermLabels:
@@ -42,13 +46,14 @@ class TermLabels:
         self.first_rows = self.gather(lambda labels: labels.rows)
         # A long log has millions of labels, so each part keeps views of these arrays in place of its own.
         for key, own in self._slices.items():
+            labels = by_part[key]
             by_part[key] = replace(
-                by_part[key],
+                labels,
                 values=self.values[own],
                 errors=self.errors[own],
                 lengths=self.lengths[own],
                 rows=self.first_rows[own],
-            )
+            ).made_by(labels.origin)
         self.centres = self.gather(lambda labels: labels.centres)
         self.sizes = self.gather(lambda labels: labels.absolute_weights.sum(axis=1))  # ‖h‖₁
         self.steps = np.searchsorted(parts.whole.rows, self.first_rows)  # where each starts in the whole log
@@ -90,6 +95,11 @@ class TermLabels:
         np.maximum.at(ranks, self.first_rows[found], badness[found])
         joined = self.sources.stretches(np.flatnonzero(blamed))
         return sorted(joined, key=lambda stretch: -ranks[stretch[0] : stretch[1] + 1].max())
+
+
+def has_exact_labels(problem: ProblemData) -> bool:
+    """Whether each label is d at one measured state, as opposed to a mean over a window or a path."""
+    return has_exact_states(problem.plant) and not problem.plant.ode
 
 
 def in_zone(term: Unknown, points: Array, radii: Array | float = 0.0) -> NDArray[np.bool_]:
@@ -134,7 +144,7 @@ def _point_labels(problem: ProblemData, log: PreparedLog) -> list[WindowLabels]:
 def _window_labels(problem: ProblemData, log: PreparedLog) -> list[WindowLabels]:
     features = [term.features for term in problem.terms]
     ranges = np.array([range_of(term) for term in problem.terms])
-    return window_labels(problem.plant, log, features, ranges)
+    return window_labels(problem.plant, log, features, ranges, known=problem.known_tables())
 
 
 def label_terms(problem: ProblemData, parts: Parts) -> list[TermLabels]:
@@ -160,8 +170,22 @@ def label_terms(problem: ProblemData, parts: Parts) -> list[TermLabels]:
     ]
 
 
+def sharpened(labels: list[TermLabels], parts: Parts, tables: list[Term | None]) -> list[TermLabels]:
+    """The same labels, with the smaller radii and errors that hold if each term keeps to its table."""
+    if not any(tables) or not can_be_made_again(labels[0].by_part["learning"]):
+        return labels
+    by_part: list[dict[str, WindowLabels]] = [{} for _ in labels]
+    for key in parts.by_key:
+        batches = [own.by_part[key] for own in labels if key in own.by_part]
+        for _ in range(_SHARPENINGS):
+            batches = next_pass(batches, tables, check=False)
+        for batch in batches:
+            by_part[batch.term][key] = batch.made_by(None)  # which frees the boxes of every step
+    return [TermLabels(own.term, new, parts) for own, new in zip(labels, by_part, strict=True)]
+
+
 def outside_range_of_G(problem: ProblemData, parts: Parts) -> Array | None:
     """The largest part of x⁺ − A x − B u that no d explains, for each state, if the states are exact."""
-    if not has_exact_states(problem.plant):
+    if not has_exact_labels(problem):
         return None
     return np.abs(solve_transitions(problem.plant, parts.whole).residuals).max(axis=0)

@@ -43,21 +43,6 @@ def _check_assumptions(problem: ProblemData) -> None:
         )
 
 
-def _check_wired(problem: ProblemData) -> None:
-    settings = problem.controller
-    is_used = {
-        "plant.ode": problem.plant.ode,
-        "plant.measured": problem.measured_names,
-        "limits.input_error": problem.plant.input_error,
-        "known": any(term.known for term in problem.terms),
-        "features = []": any(not term.features for term in problem.terms),
-        "controller.effort": settings and settings.effort is not None,
-    }
-    for key in is_used:
-        if is_used[key]:
-            raise InputError(f"design does not take {key} yet.")
-
-
 def _check_controller(problem: ProblemData) -> None:
     if problem.controller is None or problem.controller.kind != "robust":
         return
@@ -75,7 +60,6 @@ def check_requirements(problem: ProblemData) -> None:
     """Refuse before any log is read what could only fail after the learning."""
     check_model(problem)
     try:
-        _check_wired(problem)
         _check_assumptions(problem)
         _check_controller(problem)
     except InputError as error:

@@ -25,6 +25,7 @@ Rows = NDArray[np.intp]
 Stretch = tuple[int, int]  # of rows in one file, with both ends
 
 _MOST_NAMED = 3  # stretches in one message
+MOST_LISTED = 30  # in one that is meant to name them all
 _GLITCH_ROWS = 20  # more bad rows than this point to the model, not to the logger
 
 
@@ -140,17 +141,17 @@ class Sources:
             return f"{table.path}, {table.unit} {start}"
         return f"{table.path}, {table.unit}s {start} to {end}"
 
-    def places(self, stretches: Sequence[Stretch]) -> str:
+    def places(self, stretches: Sequence[Stretch], most: int = _MOST_NAMED) -> str:
         """The first few stretches, and how many more there are."""
         texts = []
         previous = None
-        for first, last in stretches[:_MOST_NAMED]:
+        for first, last in stretches[:most]:
             table, _ = self._line(first)
             text = self.where(first, last)
             texts.append(text.removeprefix(f"{table.path}, ") if table is previous else text)
             previous = table
         named = "; ".join(texts)
-        more = len(stretches) - _MOST_NAMED
+        more = len(stretches) - most
         return f"{named}; and {more} more" if more > 0 else named
 
     def finding(self, code: str, text: str, stretches: Sequence[Stretch]) -> Finding:

@@ -38,15 +38,19 @@ def draft_nodes(term: TermArguments) -> int:
     return DRAFT_NODES * len(term.band.breaks.sides())
 
 
+def tables_for_labels(terms: Sequence[TermArguments], tables: Sequence[Term | None]) -> list[Term | None]:
+    """What each term kept to in the log, or None. What `noise_bound` allows may have been a real push."""
+    return [
+        _widened(table, term.band.settings.noise_bound) if table and bounds_the_log(term) else None
+        for term, table in zip(terms, tables, strict=True)
+    ]
+
+
 def narrowed(
     terms: Sequence[TermArguments], drafts: Sequence[Term | None]
 ) -> tuple[list[TermArguments], float]:
     """The terms with the labels of the next pass, and the largest share that a radius or an error lost."""
-    tables = [
-        # What `noise_bound` allows in a label may have been a real push.
-        None if draft is None else _widened(draft, term.band.settings.noise_bound)
-        for term, draft in zip(terms, drafts, strict=True)
-    ]
+    tables = tables_for_labels(terms, drafts)
     earlier = [labels for term in terms for labels in term.band.windows]
     later = dict(zip(earlier, next_pass(earlier, tables), strict=True))
     result = []

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,8 +21,14 @@ class WindowBudget:
     labels: int
     largest_residual: float | None  # within the limits and outside the zones
     sensor: float  # the most that sensor noise adds to a label
-    process: float  # the same for process noise
+    process: float  # the same for process noise, the input's error, and what an ODE does within a step
     unmodelled: float
+
+
+def _has_other_errors(problem: ProblemData) -> bool:
+    """Whether more than the sensor and rounding is in a label's error."""
+    plant = problem.plant
+    return plant.ode or plant.process_noise is not None or plant.input_error is not None
 
 
 def _sensor_share(problem: ProblemData, column: int, length: int) -> float:
@@ -32,6 +39,24 @@ def _sensor_share(problem: ProblemData, column: int, length: int) -> float:
     return float(np.sum(noise.support(window.outputs) + noise.support(-window.outputs)) / 2)
 
 
+def _rounded_up(value: float) -> float:
+    unit = 10.0 ** (math.floor(math.log10(value)) - 1)
+    return math.ceil(value / unit) * unit
+
+
+def bounds_that_would_do(problem: ProblemData, labels: TermLabels, excess: Array) -> str:
+    """A sentence on the bounds that take up each label's `excess` over its assumed errors. NaN is none."""
+    over = excess > 0
+    unmodelled = labels.term.unmodelled + (excess[over] / labels.sizes[over]).max()
+    text = f" They would all fit with unmodelled = {_rounded_up(unmodelled):.2g}"
+    lengths, kinds = np.unique(labels.lengths[over], return_inverse=True)
+    shares = np.array([_sensor_share(problem, labels.column, length) for length in lengths.tolist()])
+    if shares.all():
+        factor = 1 + (excess[over] / shares[kinds]).max()
+        text += f", or with about {_rounded_up(factor):.2g} times the sensor_noise"
+    return text + "."
+
+
 def window_budgets(problem: ProblemData, labels: TermLabels, residuals: Array) -> list[WindowBudget]:
     """Sensor noise falls with the length and a real disturbance does not, which tells them apart."""
     budgets = []
@@ -39,14 +64,14 @@ def window_budgets(problem: ProblemData, labels: TermLabels, residuals: Array) -
         own = labels.lengths == length
         known = np.abs(residuals[own & np.isfinite(residuals)])
         sensor = _sensor_share(problem, labels.column, length)
-        rest = max(float(labels.errors[own].max()) - sensor, 0.0)  # with no process noise, only rounding
+        rest = max(float(labels.errors[own].max()) - sensor, 0.0)
         budgets.append(
             WindowBudget(
                 length=length,
                 labels=int(own.sum()),
                 largest_residual=float(known.max()) if len(known) else None,
                 sensor=sensor,
-                process=0.0 if problem.plant.process_noise is None else rest,
+                process=rest if _has_other_errors(problem) else 0.0,
                 unmodelled=float(labels.sizes[own].max()) * labels.term.unmodelled,
             )
         )

@@ -15,13 +15,14 @@ from numpy.typing import NDArray
 from learnrmpc._checks import Array
 from learnrmpc.learning.labels.weighted import explained_range
 from learnrmpc.learning.tails import noise_tail
-from learnrmpc.plant import has_exact_states
 from learnrmpc.sets.disturbance import DisturbanceSets
 from learnrmpc.sets.term import Term, interpolate, locate
+from learnrmpc.workflow.checks.budget import bounds_that_would_do
 from learnrmpc.workflow.findings import Finding
-from learnrmpc.workflow.labelling import TermLabels, in_zone
+from learnrmpc.workflow.labelling import TermLabels, has_exact_labels, in_zone
 from learnrmpc.workflow.parts import PART_NAMES, Parts
 from learnrmpc.workflow.problem.model import ProblemData
+from learnrmpc.workflow.sources import MOST_LISTED
 
 
 @dataclass(frozen=True)
@@ -40,12 +41,14 @@ class LabelFit:
 
 
 class Comparison:
-    """Each label of one term against that term's table. What the table does not reach is NaN."""
+    """Each label of one term against the table that was learned for it. What that does not reach is NaN."""
 
-    def __init__(self, problem: ProblemData, parts: Parts, labels: TermLabels, W: DisturbanceSets) -> None:
+    def __init__(
+        self, problem: ProblemData, parts: Parts, labels: TermLabels, W: DisturbanceSets, table: Term
+    ) -> None:
         self.labels = labels
+        self.table = table
         term = labels.term
-        table = W.terms[labels.column]
         lowest, highest = labels.gather(lambda part: np.column_stack(explained_range(part, table))).T
         self.outside = np.maximum(lowest - labels.values, labels.values - highest)
         self.compared = np.isfinite(self.outside)
@@ -55,7 +58,7 @@ class Comparison:
         self.bounded_errors = labels.errors + labels.sizes * term.settings.get("noise_bound", 0)
         self.allowed = self.bounded_errors + self._random_errors(problem)
         # From a noisy sensor, most short windows lie outside W itself, and rightly so.
-        self._blur = np.zeros(len(labels.errors)) if has_exact_states(problem.plant) else labels.errors
+        self._blur = np.zeros(len(labels.errors)) if has_exact_labels(problem) else labels.errors
 
     def _random_errors(self, problem: ProblemData) -> Array:
         labels = self.labels
@@ -76,6 +79,17 @@ class Comparison:
     def doubtful(self) -> NDArray[np.bool_]:
         """The labels that the bounded errors do not explain."""
         return self.outside > self.bounded_errors
+
+    def constant_half_width(self) -> float | None:
+        """That of the term with features = [] and the same assumptions. None if the log would refute it."""
+        labels = self.labels
+        room = self.allowed + labels.sizes * labels.term.unmodelled
+        least = labels.values - room
+        most = labels.values + room
+        if least.max() > most.min():
+            return None
+        learning = labels.in_part("learning")
+        return float(most[learning].min() - least[learning].max()) / 2 + labels.term.unmodelled
 
     def fit(self, key: str | None = None) -> LabelFit:
         """The counts and sizes for one part, or for the whole log."""
@@ -108,7 +122,7 @@ class Comparison:
 
 def _in_shared_table(problem: ProblemData, parts: Parts, W: DisturbanceSets) -> NDArray[np.bool_]:
     """The steps that the summary counts: where the terms share a table, those at states inside it."""
-    if not (has_exact_states(problem.plant) and W.has_shared_table):
+    if not (has_exact_labels(problem) and W.has_shared_table):
         return np.ones(len(parts.whole), dtype=bool)
     states = parts.whole.outputs[:, W.features]
     lower, upper = problem.limits_of(W.features)
@@ -120,7 +134,7 @@ def _half_widths(table: Term, points: Array) -> Array:
     return interpolate(table.upper - table.lower, places) / 2
 
 
-def refutation(comparison: Comparison) -> Finding | None:
+def refutation(problem: ProblemData, comparison: Comparison) -> Finding | None:
     """Why the log contradicts W, if it does."""
     labels = comparison.labels
     refuting = comparison.refuting
@@ -130,12 +144,13 @@ def refutation(comparison: Comparison) -> Finding | None:
     worst = np.nanargmax(beyond)
     stretches = labels.stretches(refuting, beyond)
     names = [name for key, name in PART_NAMES.items() if (refuting & labels.in_part(key)).any()]
+    places = labels.sources.places(stretches, most=MOST_LISTED)
     text = (
-        f"The {' and '.join(names)} log contradicts W(x) at {labels.sources.places(stretches)}. "
+        f"The {' and '.join(names)} log contradicts W(x) at {places}. "
         f"{refuting.sum()} label(s) of {labels.term.name!r} lie too far outside it: the worst by "
         f"{comparison.outside[worst]:.3g}, of which the assumed errors explain "
-        f"{comparison.allowed[worst]:.3g} at most. Add a feature or a break, or raise unmodelled, rkhs_bound "
-        "or the noise that caused it."
+        f"{comparison.allowed[worst]:.3g} at most.{bounds_that_would_do(problem, labels, beyond)} "
+        "If the errors are bounded rightly, add a feature or a break, or raise rkhs_bound."
         f"{labels.sources.remedy(stretches)}"
     )
     return labels.sources.finding("refuted", text, stretches)
@@ -176,13 +191,15 @@ def fit_warnings(comparison: Comparison, parts: Parts) -> list[Finding]:
 
 
 def width_warnings(comparison: Comparison) -> list[Finding]:
-    """A W that learning has made no narrower than a constant."""
-    whole = comparison.fit()
-    if whole.half_width is None or not whole.label_half_range or whole.half_width <= whole.label_half_range:
+    """A W that its features have made no narrower than one interval under the same assumptions."""
+    term = comparison.labels.term
+    half_width = comparison.fit().half_width
+    constant = comparison.constant_half_width()
+    if not term.features or half_width is None or constant is None or half_width < constant:
         return []
     text = (
-        f"W(x) for {comparison.labels.term.name!r} is wider than one constant interval around all its "
-        f"labels: a mean half-width of {whole.half_width:.3g} against {whole.label_half_range:.3g}. So "
-        "learning gained nothing. Unless d really is constant, check the features, the model and the delay."
+        f"Learning gained nothing for {term.name!r}. Its mean half-width is {half_width:.3g}, and "
+        f"features = [] with the same assumptions gives {constant:.3g}. If d really is constant, write "
+        "that. Otherwise check the features, the model and the delay."
     )
     return [Finding("no-gain", text)]

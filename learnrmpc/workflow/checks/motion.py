@@ -1,7 +1,7 @@
 """How fast the features move.
 
-The model holds d over a step. The faster a feature moves, the more d really changes within one, and
-`unmodelled` covers only as much of that as the log showed.
+Without `ode`, the model holds d over a step. The faster a feature moves, the more d really changes
+within one, and `unmodelled` covers only as much of that as the log showed.
 """
 
 from __future__ import annotations
@@ -10,21 +10,57 @@ import numpy as np
 
 from learnrmpc._checks import Array
 from learnrmpc.errors import InputError
+from learnrmpc.learning.breaks import Breaks
+from learnrmpc.learning.held import change_within_step
 from learnrmpc.learning.labels.estimates import estimate_feature
 from learnrmpc.learning.labels.steps import Steps
 from learnrmpc.sets.disturbance import DisturbanceSets
+from learnrmpc.sets.features import feature_bounds
 from learnrmpc.sets.term import Term
 from learnrmpc.workflow.checks.reach import describe_interval
 from learnrmpc.workflow.findings import Finding
-from learnrmpc.workflow.kernels import range_of
+from learnrmpc.workflow.kernels import whole_ranges
 from learnrmpc.workflow.parts import Parts
 from learnrmpc.workflow.problem.model import ProblemData
 
 _ROOM = 0.5  # `suggest` allows for 1.5 times the largest residual, and so for this share more of movement
+_MATTERS = 0.25  # of W's usual half-width
 _ZONE_ROOM = 1.2  # a wider zone has a wider range of d, and so a slightly larger move
 
 
-def motion_warnings(problem: ProblemData, parts: Parts) -> list[Finding]:
+def held_term_warnings(problem: ProblemData, parts: Parts, W: DisturbanceSets) -> list[Finding]:
+    """All doubts about holding d over a step. An ODE's W covers its change, so it has none."""
+    if problem.plant.ode:
+        return []
+    found = [*_motion_warnings(problem, parts), *_zone_warnings(problem, W)]
+    return found or _change_warnings(problem, parts, W)
+
+
+def _change_warnings(problem: ProblemData, parts: Parts, W: DisturbanceSets) -> list[Finding]:
+    """Terms of a continuous plant that can change more within a step than the log showed."""
+    if problem.continuous is None:
+        return []
+    found = []
+    for column, (term, table) in enumerate(zip(problem.terms, W.terms, strict=True)):
+        if not table.features:
+            continue
+        zones = [(table.features.index(term.features[own]), *zone) for own, *zone in term.breaks]
+        change = change_within_step(W, column, parts.whole, Breaks.parse(zones, len(table.features)))
+        # A step's mean is off by about half the change.
+        uncovered = (change.possible - (1 + _ROOM) * change.logged) / 2
+        if uncovered > _MATTERS * np.median(table.upper - table.lower) / 2:
+            names = [problem.feature_names[feature] for feature in table.features]
+            start = ", ".join(f"{name} = {at:.3g}" for name, at in zip(names, change.start, strict=True))
+            text = (
+                f"{term.name!r} can change by about {change.possible:.3g} within one step from {start}, but "
+                f"the log shows no more than {change.logged:.3g}. The model holds d over a step, so W(x) "
+                "does not cover that, and a limit may be broken. Write ode = true under [plant]."
+            )
+            found.append(Finding("change-within-step", text))
+    return found
+
+
+def _motion_warnings(problem: ProblemData, parts: Parts) -> list[Finding]:
     """States that are no feature, but whose limits let a feature move much faster than it did in the log."""
     plant = problem.plant
     n = plant.n_states
@@ -48,7 +84,7 @@ def motion_warnings(problem: ProblemData, parts: Parts) -> list[Finding]:
                 f"The log has {problem.state_names[j]!r} only from {describe_interval((least, most))}, of "
                 f"the limits {describe_interval((lower[j], upper[j]))}. It moves "
                 f"{problem.state_names[features[too_fast[0]]]!r}, so beyond that d changes more within a "
-                "step than W(x) has seen. Log there, or narrow limits.states to those of the log."
+                "step than W(x) has seen. Log there, narrow limits.states to those of the log, or use ode."
             )
             found.append(Finding("faster-than-logged", text))
     return found
@@ -57,7 +93,7 @@ def motion_warnings(problem: ProblemData, parts: Parts) -> list[Finding]:
 def largest_move(problem: ProblemData, feature: int, position: float, ranges: Array) -> float:
     """The most that a state can change in a step from `position`, within the limits and these ranges of d."""
     plant = problem.plant
-    lower, upper = np.hstack([plant.states.bounds(), plant.inputs.bounds(), ranges.T])
+    lower, upper = np.hstack([feature_bounds(plant), ranges.T])
     lower[feature] = upper[feature] = position
     effects = np.hstack([plant.A - np.eye(plant.n_states), plant.B, plant.G])[feature]
     acting = effects != 0
@@ -65,7 +101,7 @@ def largest_move(problem: ProblemData, feature: int, position: float, ranges: Ar
     return float(max(ends.max(axis=0).sum(), -ends.min(axis=0).sum(), 0.0))
 
 
-def zone_warnings(problem: ProblemData, W: DisturbanceSets) -> list[Finding]:
+def _zone_warnings(problem: ProblemData, W: DisturbanceSets) -> list[Finding]:
     """Jumps that a continuous plant can cross within a step that starts outside their zone."""
     if problem.continuous is None:
         return []
@@ -85,7 +121,7 @@ def zone_warnings(problem: ProblemData, W: DisturbanceSets) -> list[Finding]:
                     f"{problem.state_names[feature]!r} can change by {move:.3g} in one step, but the zone of "
                     f"{term.name!r} at {position:g} has a half_width of {half_width:g}. A step that starts "
                     "just outside the zone can cross the jump, which W(x) does not cover there. Raise "
-                    f"half_width to {_ZONE_ROOM * move:.2g}, shorten the step, or narrow the limits."
+                    f"half_width to {_ZONE_ROOM * move:.2g}, shorten the step, or write ode = true."
                 )
                 found.append(Finding("narrow-zone", text))
     return found
@@ -106,7 +142,7 @@ def _visited(problem: ProblemData, parts: Parts, entries: list[int]) -> Array:
     plant = problem.plant
     log = parts.whole
     steps = Steps(plant, log)
-    ranges = np.array([range_of(term) for term in problem.terms])
+    ranges = whole_ranges(problem)
     spans = np.full((plant.n_states + plant.n_inputs, 2), np.nan)
     for entry in entries:
         if entry >= plant.n_states:

@@ -43,12 +43,13 @@ def _straying(points: Array, residuals: Array, usual: float) -> Array:
 def _ratios(labels: TermLabels, residuals: Array, ordinary: Array) -> Array:
     """`_straying` for each length of window, with the ordinary scatter taken from `ordinary`."""
     ratios = np.zeros(len(residuals))
+    places = labels.centres if labels.term.features else labels.steps[:, None].astype(float)
     for length in np.unique(labels.lengths):
         own = np.isfinite(residuals) & (labels.lengths == length)
         scatter = ordinary[own & np.isfinite(ordinary)]
         if len(scatter) >= _FEWEST:
             usual = float(np.quantile(np.abs(scatter), _USUAL))
-            ratios[own] = _straying(labels.centres[own], residuals[own], usual)
+            ratios[own] = _straying(places[own], residuals[own], usual)
     return ratios
 
 

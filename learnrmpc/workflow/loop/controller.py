@@ -6,6 +6,7 @@ import copy
 import warnings
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -17,7 +18,7 @@ from learnrmpc.errors import CertificationError, InfeasibleError
 from learnrmpc.geometry.polytope import Polytope
 from learnrmpc.plant import Plant, has_exact_states, lqr, output_matrix
 from learnrmpc.sets.allowance import axis_scale, plant_scales
-from learnrmpc.sets.disturbance import DisturbanceSets
+from learnrmpc.sets.disturbance import DisturbanceSets, one_step_model
 from learnrmpc.sets.tightening import Stage, tighten
 from learnrmpc.workflow.findings import Finding
 from learnrmpc.workflow.problem.model import ControllerSettings, ProblemData
@@ -46,8 +47,9 @@ def presses_on(plant: Plant) -> bool:
 
 
 def has_plain_loop(plant: Plant) -> bool:
-    """Whether the state is exact and the input acts at once and freely, as Z_k assumes."""
-    return not presses_on(plant) and plant.input_rates is None
+    """Whether the state is exact and the input alone acts, at once, exactly and freely, as Z_k assumes."""
+    extras = (plant.input_rates, plant.input_error, plant.E)
+    return not presses_on(plant) and all(extra is None for extra in extras)
 
 
 def plan_design(problem: ProblemData, W: DisturbanceSets, settings: ControllerSettings) -> ControlDesign:
@@ -67,7 +69,11 @@ def plan_design(problem: ProblemData, W: DisturbanceSets, settings: ControllerSe
 
 def _tighten(plant: Plant, W: DisturbanceSets, design: ControlDesign) -> None:
     settings = design.settings
-    design.gain = lqr(plant, settings.Q, settings.R)[0] if settings.gain is None else settings.gain
+    design.gain = (
+        lqr(one_step_model(plant, W)[0], settings.Q, settings.R)[0]
+        if settings.gain is None
+        else settings.gain
+    )
     design.tightening = tighten(plant, W, design.gain, settings.horizon, settings.grid)
 
 
@@ -98,6 +104,8 @@ def _tube(plant: Plant, W: DisturbanceSets, design: ControlDesign) -> TubeMPC:
     settings = design.settings
     if has_plain_loop(plant):
         _tighten(plant, W, design)  # for other controllers: the tube does not use Z_k
+    written = {"effort": settings.effort, "forecast_error": settings.forecast_error}
+    options: dict[str, Any] = {key: value for key, value in written.items() if value is not None}
     mpc = TubeMPC(
         plant,
         W,
@@ -110,6 +118,7 @@ def _tube(plant: Plant, W: DisturbanceSets, design: ControlDesign) -> TubeMPC:
         initial_input=settings.initial_input,
         offset_free=settings.offset_free,
         recover=settings.recover,
+        **options,
     )
     design.tube_margins = mpc.margins()
     if has_plain_loop(plant):

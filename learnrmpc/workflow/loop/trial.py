@@ -16,13 +16,15 @@ from learnrmpc.control.tube.mpc import TubeMPC
 from learnrmpc.errors import InfeasibleError, InputError, LearnRMPCError
 from learnrmpc.geometry.polytope import Polytope
 from learnrmpc.sets.disturbance import DisturbanceSets
-from learnrmpc.sets.formula import symbols
+from learnrmpc.sets.features import feature_bounds
+from learnrmpc.sets.term import interpolate, locate
 from learnrmpc.workflow.findings import Finding
 from learnrmpc.workflow.loop.controller import presses_on, target_warnings
 from learnrmpc.workflow.messages import vector
 from learnrmpc.workflow.problem.model import ControllerSettings, ProblemData, Simulation
 
 _CONCENTRATION = 0.3  # of the weights on a set's vertices: below 1, the draws reach its edges
+_SUBSTEPS = 10  # of each step of an ODE
 _FAR_SHORT = 0.2  # of the way from the start to the target
 
 
@@ -47,9 +49,7 @@ class Trial:
         self._problem = problem
         self._W = W
         self._left_W = False
-        plant = problem.plant
-        self._symbols = symbols(plant.n_states, plant.n_inputs)
-        self._limits = problem.limits_of(range(len(self._symbols)))
+        self._limits = feature_bounds(problem.plant)
 
     def run(self, mpc: RobustMPC | TubeMPC) -> None:
         """Simulate. It is an error if a limit is broken."""
@@ -63,6 +63,7 @@ class Trial:
             "w": draw_noise(plant.process_noise, settings.steps, rng),
             "sensor_noise": draw_noise(plant.sensor_noise, settings.steps, rng),
             "reference": self._reference if settings.reference else None,
+            "substeps": _SUBSTEPS,
         }
         try:
             self.trajectory = simulate(plant, mpc, self._d, settings.start, settings.steps, **signals)
@@ -122,17 +123,25 @@ class Trial:
                 )
         return wishes
 
+    def _band_at(self, point: Array) -> Array:
+        """The lower and the upper ends of the terms at one (x, u). For an ODE they hold at that instant."""
+        ends = []
+        for table in self._W.terms if self._W.ode is None else self._W.ode.band:
+            places = [locate(axis, point[[j]]) for j, axis in zip(table.features, table.axes, strict=True)]
+            ends.append([interpolate(side, places).item() for side in (table.lower, table.upper)])
+        return np.transpose(ends)
+
     def _d(self, x: Array, u: Array) -> list[float]:
         problem = self._problem
         point = np.append(x, u)
+        variables = problem.variables(point)
         states = dict(zip(problem.state_names, x, strict=True))
-        others = dict(zip(problem.input_names, u, strict=True)) | dict(zip(self._symbols, point, strict=True))
         # A run that has broken a limit is reported as such, and not as a point outside W's table.
-        lower, upper = self._W.interval(*np.split(np.clip(point, *self._limits), [len(x)]))
+        lower, upper = self._band_at(np.clip(point, *self._limits))
         values = []
         for formula, low, high in zip(self.settings.d, lower, upper, strict=True):
             band = {"lower": low, "middle": (low + high) / 2, "upper": high}
-            value = float(formula(others | band | states))
+            value = float(formula(variables | band | states))
             if not np.isfinite(value):
                 raise InputError(f"simulation.d = {formula.text!r} is {value} at x = {x.tolist()}.")
             if not low <= value <= high and not self._left_W:

@@ -10,6 +10,7 @@ import numpy as np
 from learnrmpc._checks import Array
 from learnrmpc.control.trajectory import Trajectory
 from learnrmpc.geometry.polytope import Polytope
+from learnrmpc.sets.disturbance import DisturbanceSets
 from learnrmpc.workflow.loop.controller import ControlDesign
 from learnrmpc.workflow.problem.model import ProblemData
 
@@ -66,14 +67,23 @@ def _rows(
     return result
 
 
-def usage(problem: ProblemData, design: ControlDesign, run: Trajectory | None) -> list[Usage]:
-    """The rows of X, of U and of the input rates."""
+def pulled_in(problem: ProblemData, pull_in: Array) -> list[Usage]:
+    """The rows of X, with what an ODE's path between the samples has `taken` from each."""
+    return _rows(problem.plant.states, problem.state_names, pull_in, None, None)
+
+
+def usage(
+    problem: ProblemData, W: DisturbanceSets, design: ControlDesign, run: Trajectory | None
+) -> list[Usage]:
+    """The rows of X, of U and of the input rates. What is taken includes an ODE's pull-in."""
     plant = problem.plant
     states_by_Z = inputs_by_Z = None
     if design.tightening:
         states_by_Z = plant.states.b - design.tightening[-1].states.b
         inputs_by_Z = plant.inputs.b - design.tightening[-1].inputs.b
     states_by_tube, inputs_by_tube = design.tube_margins or (None, None)
+    if states_by_tube is not None and W.ode is not None:
+        states_by_tube = states_by_tube + W.ode.pull_in
     states = run.states if run else None
     inputs = run.inputs if run else None
     result = _rows(plant.states, problem.state_names, states_by_Z, states_by_tube, states)

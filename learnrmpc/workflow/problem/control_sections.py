@@ -31,8 +31,8 @@ def _forecast_error(table: Table, plant: Plant) -> Array | None:
     return np.broadcast_to(error, plant.n_measured)
 
 
-def read_controller(table: Table, plant: Plant, kind: str | None, *, is_fitted: bool) -> ControllerSettings:
-    """`kind` replaces the type in the file. A gain is judged only once the plant `is_fitted`."""
+def read_controller(table: Table, plant: Plant, kind: str | None, *, is_final: bool) -> ControllerSettings:
+    """`kind` replaces the type in the file. A gain is judged here only if the plant's A and B are final."""
     written = table.text("type", "tube", among=CONTROLLERS)
     Q = table.numbers("Q", as_array)
     R = table.numbers("R", as_array)
@@ -54,7 +54,7 @@ def read_controller(table: Table, plant: Plant, kind: str | None, *, is_fitted: 
             Q=as_weight("Q", Q, plant.n_states, definite=False),
             R=as_weight("R", R, plant.n_inputs, definite=True),
             horizon=as_horizon(horizon),
-            gain=as_gain(plant, gain) if gain is not None and is_fitted else gain,
+            gain=as_gain(plant, gain) if gain is not None and is_final else gain,
             target=target,
             grid=grid if "grid" in table else None,
             initial_states=initial_states,

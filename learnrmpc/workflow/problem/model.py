@@ -4,14 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from learnrmpc._checks import Array
+from learnrmpc.errors import InputError
 from learnrmpc.geometry.polytope import Polytope
 from learnrmpc.plant import Plant
+from learnrmpc.sets.features import feature_bounds
 from learnrmpc.sets.formula import Formula, symbols
 from learnrmpc.sets.term import Term
 
@@ -176,13 +179,22 @@ class ProblemData:
 
     def known_tables(self) -> list[Term | None]:
         """A table that holds each term's known part within the limits."""
-        return [
-            Term.from_formula(self.plant, term.known.text, names=self.feature_names) if term.known else None
-            for term in self.terms
-        ]
+        return self._known_tables
+
+    @cached_property
+    def _known_tables(self) -> list[Term | None]:
+        return [self._known_table(term) for term in self.terms]
+
+    def _known_table(self, term: Unknown) -> Term | None:
+        if term.known is None:
+            return None
+        try:
+            return Term.from_formula(self.plant, term.known.text, names=self.feature_names)
+        except InputError as error:
+            raise InputError(f"{self.path}: in the known part of {term.name!r}, {error}") from None
 
 
 def feature_limits(plant: Plant, features: Sequence[int]) -> tuple[Array, Array]:
-    """The corners of the box around X × U, along some of its entries."""
-    lower, upper = np.hstack([plant.states.bounds(), plant.inputs.bounds()])
+    """The corners of the box around X and the applied inputs, along some entries of (x, u)."""
+    lower, upper = feature_bounds(plant)
     return lower[list(features)], upper[list(features)]

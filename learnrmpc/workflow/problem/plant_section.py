@@ -228,8 +228,15 @@ def _acting(table: Table, limits: Table, names: Names, written: Matrices) -> dic
     if names.measured:
         keywords["E"] = written.E
         keywords["measured_disturbances"] = read_polytope(limits, "measured", len(names.measured))
-    elif "measured" in limits:
-        raise limits.error("measured", "needs plant.measured, which names the measured disturbances.")
+    for key in ("measured", "measured_rates"):
+        if key in limits and not names.measured:
+            raise limits.error(key, "needs plant.measured, which names the measured disturbances.")
+    if "measured_rates" in limits:
+        rates = read_polytope(limits, "measured_rates", len(names.measured))
+        if has_model(table) and not table.flag("ode", False):
+            raise limits.error("measured_rates", "needs plant.ode. Without it, v is held over each step.")
+        if has_model(table):
+            keywords["measured_rates"] = rates
     return keywords
 
 

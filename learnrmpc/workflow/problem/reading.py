@@ -21,7 +21,7 @@ KEYS = {
     "": ("version", "title", "plant", "limits", "log", "learning", "unknown", "controller", "simulation"),
     "plant": ("states", "inputs", "outputs", "measured", "continuous", "ode", "step", *"ABGCE", "delay"),
     "limits": (
-        *("states", "outputs", "inputs", "input_rates", "measured"),
+        *("states", "outputs", "inputs", "input_rates", "measured", "measured_rates"),
         *("process_noise", "sensor_noise", "input_error"),
     ),
     "log": (
@@ -110,7 +110,7 @@ def parse_problem(text: str, file: Path, *, controller: str | None = None) -> Pr
     settings = simulation = None
     if section.has_model and "controller" in top:
         table = top.table("controller", KEYS["controller"])
-        settings = read_controller(table, plant, controller, is_fitted=not section.parameters)
+        settings = read_controller(table, plant, controller, is_final=not (section.parameters or plant.ode))
         if "simulation" in top:
             table = top.table("simulation", KEYS["simulation"])
             simulation = read_simulation(table, plant, settings, feature_names)

@@ -7,6 +7,7 @@ from typing import Any
 
 from learnrmpc.geometry.polytope import Polytope
 from learnrmpc.plant import has_exact_states
+from learnrmpc.sets.ode import measured_change
 from learnrmpc.workflow.problem.model import ProblemData
 from learnrmpc.workflow.report.markup import columns, table, tag
 from learnrmpc.workflow.report.summary import DesignSummary
@@ -19,11 +20,16 @@ def _plant_text(problem: ProblemData) -> str:
     else:
         measured = f"{', '.join(problem.output_names)} measured to within the sensor noise"
     delay = f" An input acts {plant.delay} step(s) after it is returned." if plant.delay else ""
+    left = "dx/dt" if plant.ode else "x⁺"
+    added = " + E v" if plant.n_measured else ""
+    noise = "the process noise, divided by the step" if plant.ode else "the process noise"
+    held = " d and w are taken as held over each step." if problem.continuous and not plant.ode else ""
+    known = ", plus its known part" if any(term.known for term in problem.terms) else ""
     return (
-        "Data can refute these, but never prove them. The plant is x⁺ = A x + B u + G d + w, with "
-        f"{measured} and w inside the process noise.{delay} Each term of d is a function of its features, "
-        "plus a part no larger than unmodelled. In the zone of a break, d stays between the values of both "
-        "sides. The values below were fixed without looking at the learning part of the log."
+        f"Data can refute these, but never prove them. The plant is {left} = A x + B u + G d{added} + w, "
+        f"with {measured} and w inside {noise}.{held}{delay} Each term of d is a function of its "
+        f"features{known}, plus a part no larger than unmodelled. In the zone of a break, d stays between "
+        "the values of both sides."
     )
 
 
@@ -36,14 +42,27 @@ def _ranges(noise: Polytope | None, size: int) -> list[str]:
 def _noise_tables(problem: ProblemData, summary: DesignSummary) -> Iterator[str]:
     plant = problem.plant
     header = ["State", "Process noise"]
-    cells: list[list[Any]] = [problem.state_names, _ranges(plant.process_noise, plant.n_states)]
+    by_state: list[list[Any]] = [problem.state_names, _ranges(plant.process_noise, plant.n_states)]
     if summary.outside_range_of_G is not None:
         header.append("Largest error of a logged step that no d explains")
-        cells.append(summary.outside_range_of_G)
-    yield table(header, list(zip(*cells, strict=True)))
+        by_state.append(summary.outside_range_of_G)
+    yield table(header, list(zip(*by_state, strict=True)))
     if not has_exact_states(problem.plant):
         rows = zip(problem.output_names, _ranges(plant.sensor_noise, plant.n_outputs), strict=True)
         yield table(["Output", "Sensor noise"], list(rows))
+    if plant.input_error is not None:
+        rows = zip(problem.input_names, _ranges(plant.input_error, plant.n_inputs), strict=True)
+        yield table(["Input", "Applied less returned"], list(rows))
+    if plant.n_measured:
+        cells: dict[str, list[Any]] = {"Range": _ranges(plant.measured_disturbances, plant.n_measured)}
+        if plant.ode:
+            cells["Change within a step"] = _ranges(Polytope.box(*measured_change(plant)), plant.n_measured)
+        if problem.controller:
+            error = problem.controller.forecast_error
+            cells["Error of a forecast"] = [0] * plant.n_measured if error is None else error.tolist()
+        yield table(
+            ["Measured disturbance", *cells], list(zip(problem.measured_names, *cells.values(), strict=True))
+        )
 
 
 def _term_table(problem: ProblemData, summary: DesignSummary) -> str:
@@ -54,7 +73,8 @@ def _term_table(problem: ProblemData, summary: DesignSummary) -> str:
         return "; ".join(f"{features(record)[j]} = {at:g} ± {half:g}" for j, at, half in record["breaks"])
 
     rows: dict[str, Callable[[dict[str, Any]], Any]] = {
-        "Features": lambda record: ", ".join(features(record)),
+        "Features": lambda record: ", ".join(features(record)) or "none",
+        "Known part": lambda record: record["known"],
         "Breaks": lambda record: breaks(record) or None,
         "Kernel": lambda record: record["kernel"],
         "Norm at most (rkhs_bound)": lambda record: record["rkhs_bound"],
@@ -70,7 +90,8 @@ def _term_table(problem: ProblemData, summary: DesignSummary) -> str:
         "Probability of failure δ": lambda record: record["delta"],
         "Labels given to the bound": lambda record: record["samples"],
     }
-    return columns([term.name for term in summary.terms], [term.assumptions for term in summary.terms], rows)
+    records = [term.assumptions | {"known": term.known} for term in summary.terms]
+    return columns([term.name for term in summary.terms], records, rows)
 
 
 def assumption_section(problem: ProblemData, summary: DesignSummary) -> Iterator[str]:

@@ -8,21 +8,15 @@ from learnrmpc.plant import has_exact_states
 from learnrmpc.workflow.loop.usage import Usage
 from learnrmpc.workflow.messages import vector
 from learnrmpc.workflow.problem.model import ProblemData
-from learnrmpc.workflow.report.markup import Pictures, image, table, tag
+from learnrmpc.workflow.report.markup import Pictures, amount, image, table, tag
 from learnrmpc.workflow.report.summary import ControllerSummary, DesignSummary, RunSummary
-
-
-def _amount(taken: float | None, share: float | None) -> str | None:
-    if taken is None:
-        return None
-    return f"{taken:.3g}" if share is None else f"{taken:.3g} ({100 * share:.1f} %)"
 
 
 def _usage_table(constraints: list[Usage]) -> str:
     cells = {
-        "Taken by the tube": [_amount(row.tube_taken, row.tube_share) for row in constraints],
-        "Taken by the last Z_k": [_amount(row.taken, row.share) for row in constraints],
-        "Least slack in the simulation": [_amount(row.closest, None) for row in constraints],
+        "Taken by the tube": [amount(row.tube_taken, row.tube_share) for row in constraints],
+        "Taken by the last Z_k": [amount(row.taken, row.share) for row in constraints],
+        "Least slack in the simulation": [amount(row.closest, None) for row in constraints],
     }
     filled = {label: column for label, column in cells.items() if any(column)}
     rows = zip([row.constraint for row in constraints], *filled.values(), strict=True)
@@ -72,6 +66,8 @@ def _run(problem: ProblemData, run: RunSummary, pictures: Pictures) -> Iterator[
         sentences.append(
             f"Each step draws the {' and the '.join(noises)} at random, with the seed {run.seed}."
         )
+    if plant.ode:
+        sentences.append("The ODE is integrated, and the limits are checked between the samples too.")
     sentences.append("One run illustrates the guarantee and does not prove it.")
     yield tag("h2", "Simulation")
     yield tag("p", " ".join(sentences))

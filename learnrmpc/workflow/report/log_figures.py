@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from itertools import combinations
 from typing import Any
 
@@ -21,6 +22,7 @@ from learnrmpc.workflow.report.summary import DesignSummary
 from learnrmpc.workflow.result import Result, TermResult
 
 _UNVISITED = "no samples: assumed"
+_BAND: dict[str, Any] = {"facecolor": "#1f77b450", "edgecolor": "tab:blue", "lw": 0.6, "label": "bounds"}
 _SHADE: dict[str, Any] = {"facecolor": "#cf222e22", "edgecolor": "#cf222e66", "linewidth": 0}
 
 
@@ -31,21 +33,41 @@ def _draw_labels(ax: Axes, found: TermResult, chosen: Any, across: Any, up: Any)
             ax.plot(across[shown], up[shown], color=PART_COLOURS[key], label=name, **DOTS)
 
 
+def _draw_whole(ax: Axes, result: Result, column: int, feature: int) -> None:
+    plot_band(result.W, term=column, feature=feature, names=result.problem.feature_names, ax=ax)
+    ax.set_ylabel(result.terms[column].term.name)
+
+
+def _draw_learned(ax: Axes, result: Result, column: int, axis: int) -> None:
+    """The table that the labels measure, where that is not the whole term along a feature."""
+    found = result.terms[column]
+    term = found.term
+    table = found.comparison.table
+    if term.features:
+        others = tuple(j for j in range(len(term.features)) if j != axis)
+        ax.fill_between(table.axes[axis], table.lower.min(others), table.upper.max(others), **_BAND)
+    else:
+        ax.axhspan(table.lower.item(), table.upper.item(), **_BAND)
+    ax.set_xlabel(result.problem.feature_names[term.features[axis]] if term.features else "row of the log")
+    ax.set_ylabel(f"{term.name} less its known part" if term.known else term.name)
+
+
 def _draw_band(ax: Axes, result: Result, column: int, axis: int, length: int) -> None:
-    """One term's band along one of its features, with the labels of one length."""
+    """One term's band along one of its features, or through the log, with the labels of one length."""
     found = result.terms[column]
     labels = found.labels
-    plot_band(
-        result.W, term=column, feature=found.term.features[axis], names=result.problem.feature_names, ax=ax
-    )
-    across = labels.centres[:, axis]
+    features = found.term.features
+    if features and not found.term.known:
+        _draw_whole(ax, result, column, features[axis])
+    else:
+        _draw_learned(ax, result, column, axis)
+    across = labels.centres[:, axis] if features else labels.first_rows
     _draw_labels(ax, found, found.comparison.compared & (labels.lengths == length), across, labels.values)
     refuting = drawn(found.comparison.refuting & (labels.lengths == length), found.comparison.outside)
     if len(refuting):
         ax.plot(across[refuting], labels.values[refuting], "x", color="red", markersize=5, label="refutes W")
-    for stretch in found.reach.features[axis].unvisited:
+    for stretch in found.reach.features[axis].unvisited if features else ():
         ax.axvspan(*stretch, label=_UNVISITED, **_SHADE)
-    ax.set_ylabel(found.term.name)
 
 
 def _draw_plane(ax: Axes, result: Result, column: int, pair: tuple[int, int]) -> None:
@@ -78,15 +100,18 @@ def clearest_length(budgets: list[WindowBudget]) -> int:
 
 
 def band_figure(result: Result, summary: DesignSummary) -> Figure:
-    """Each term along each of its features, and the planes of its features if it has several."""
-    sizes = [len(found.term.features) for found in result.terms]
-    figure, axes = panels(sum(size * (size + 1) // 2 for size in sizes), 2, 3.2)
-    free = iter(axes)
-    for column, size in enumerate(sizes):
-        for axis in range(size):
-            _draw_band(next(free), result, column, axis, clearest_length(summary.terms[column].windows))
-        for pair in combinations(range(size), 2):
-            _draw_plane(next(free), result, column, pair)
+    """Each term along each of its features, the planes of those, and the whole of one with a known part."""
+    drawings: list[tuple[Callable[..., None], tuple[Any, ...]]] = []
+    for column, found in enumerate(result.terms):
+        own = range(len(found.term.features))
+        length = clearest_length(summary.terms[column].windows)
+        drawings += [(_draw_band, (column, axis, length)) for axis in own or [0]]
+        drawings += [(_draw_plane, (column, pair)) for pair in combinations(own, 2)]
+        if found.term.known:
+            drawings += [(_draw_whole, (column, feature)) for feature in result.W.terms[column].features]
+    figure, axes = panels(len(drawings), 2, 3.2)
+    for ax, (draw, arguments) in zip(axes, drawings, strict=True):
+        draw(ax, result, *arguments)
     legend_above(figure)
     return figure
 

@@ -8,11 +8,12 @@ from typing import Any
 from learnrmpc.plant import has_exact_states
 from learnrmpc.workflow.checks.fit import LabelFit
 from learnrmpc.workflow.checks.reach import FeatureReach, describe_interval, describe_stretches
+from learnrmpc.workflow.labelling import has_exact_labels
 from learnrmpc.workflow.parts import PART_NAMES
 from learnrmpc.workflow.problem.model import ProblemData
 from learnrmpc.workflow.report.log_figures import clearest_length
-from learnrmpc.workflow.report.markup import Pictures, columns, image, table, tag
-from learnrmpc.workflow.report.summary import DesignSummary, TermSummary
+from learnrmpc.workflow.report.markup import Pictures, amount, columns, image, table, tag
+from learnrmpc.workflow.report.summary import DesignSummary, OdeSummary, TermSummary
 
 
 def _fit_table(term: TermSummary, exact: bool) -> str:
@@ -27,9 +28,32 @@ def _fit_table(term: TermSummary, exact: bool) -> str:
         "… of which its assumed errors explain": lambda fit: fit.allowed_excess if fit.excess else None,
         "Labels beyond the limits, not compared": lambda fit: fit.outside_table or None,
         "Mean half-width of W(x), outside break zones": lambda fit: fit.half_width,
-        "Half-width of one interval around all labels": lambda fit: fit.label_half_range,
     }
     return columns(list(fits), list(fits.values()), rows)
+
+
+def _against_a_constant(term: TermSummary) -> str:
+    if term.constant_half_width is None:
+        return "The features are needed: with features = [] and the same assumptions, the log refutes W(x)."
+    return f"With features = [] and the same assumptions, the half-width is {term.constant_half_width:.3g}."
+
+
+def _between_samples(problem: ProblemData, summary: DesignSummary, ode: OdeSummary) -> Iterator[str]:
+    yield tag("h2", "Between the samples")
+    yield tag(
+        "p",
+        "The band holds d at each instant. The state moves during a step, so the bounds over a step are "
+        "wider, and what one mean of d cannot stand for becomes process noise. The path can also bulge past "
+        "its two samples, so the controller keeps those further inside each limit. A shorter step lowers all "
+        "three costs.",
+    )
+    names = [term.name for term in summary.terms]
+    header = ["Mean half-width over the limits", "Band, at each instant", "W(x), over one step"]
+    yield table(header, list(zip(names, ode.band_half_widths, ode.step_half_widths, strict=True)))
+    noises = zip(problem.state_names, ode.step_noise, strict=True)
+    yield table(["State", "Process noise of one step, ±"], list(noises))
+    rows = [[row.constraint, amount(row.taken, row.share)] for row in ode.pulled_in]
+    yield table(["Constraint", "Pulled in by"], rows)
 
 
 def _band(problem: ProblemData, summary: DesignSummary, pictures: Pictures) -> Iterator[str]:
@@ -41,13 +65,19 @@ def _band(problem: ProblemData, summary: DesignSummary, pictures: Pictures) -> I
             f" The labels shown are from windows of {' and '.join(map(str, lengths))} steps. Each is a mean "
             "of d over its window, so it may lie off the band where d bends or jumps."
         )
+    if summary.ode:
+        text += " The dashed lines bound d's mean over the step that starts there, which the controller uses."
+    if any(term.known for term in summary.terms):
+        text += " Where a part of a term is known, the labels are of the rest."
     if any(len(term.features) > 1 for term in problem.terms):
         text += " Each band covers all values of the term's other features, so it is wider than W at any one."
     yield tag("p", text)
     yield image(pictures, "band.svg", "The bounds on each unknown term, with the labels")
     for term in summary.terms:
         yield tag("h3", term.name)
-        yield _fit_table(term, has_exact_states(problem.plant))
+        yield _fit_table(term, has_exact_labels(problem))
+        if term.assumptions["features"]:
+            yield tag("p", _against_a_constant(term))
     if not summary.transitions.held_out:
         yield tag(
             "p",
@@ -89,7 +119,8 @@ def _windows(summary: DesignSummary, pictures: Pictures) -> Iterator[str]:
         "Each label averages d over a window of steps. A longer window suppresses the sensor's noise, but "
         "not what really acts on the plant, and that tells the two apart. Only the plant's share must be in "
         "W(x). A long window is drawn at its mean place, so it may lie off a curved band. A residual is a "
-        "label less the fitted mean.",
+        "label less the fitted mean. The other errors are the process noise, the input's error, and with "
+        "ode what moves within a step.",
     )
     yield image(pictures, "windows.svg", "The labels by window, and what their errors are put down to")
     for term in summary.terms:
@@ -97,7 +128,7 @@ def _windows(summary: DesignSummary, pictures: Pictures) -> Iterator[str]:
             [each.length, each.labels, each.largest_residual, each.sensor, each.unmodelled, each.process]
             for each in term.windows
         ]
-        header = ["Labels", "Largest residual", "Sensor noise", "Plant: unmodelled", "Plant: process noise"]
+        header = ["Labels", "Largest residual", "Sensor noise", "Plant: unmodelled", "Plant: other errors"]
         yield table([f"Steps, for {term.name}", *header], rows)
 
 
@@ -128,6 +159,8 @@ def _log(problem: ProblemData, summary: DesignSummary, pictures: Pictures) -> It
 def log_sections(problem: ProblemData, summary: DesignSummary, pictures: Pictures) -> Iterator[str]:
     """Pieces of HTML."""
     yield from _band(problem, summary, pictures)
+    if summary.ode:
+        yield from _between_samples(problem, summary, summary.ode)
     yield from _reach(summary)
     if not has_exact_states(problem.plant):
         yield from _windows(summary, pictures)

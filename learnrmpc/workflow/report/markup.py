@@ -16,6 +16,13 @@ def _text(value: Any) -> str:
     return f"{value:.4g}" if isinstance(value, float) else str(value)
 
 
+def amount(taken: float | None, share: float | None) -> str | None:
+    """A cell for what is taken from a limit, with its share of the range."""
+    if taken is None:
+        return None
+    return f"{taken:.3g}" if share is None else f"{taken:.3g} ({100 * share:.1f} %)"
+
+
 def tag(name: str, value: Any, style: str = "") -> str:
     """An element that holds `value` as text."""
     opening = f'{name} class="{style}"' if style else name

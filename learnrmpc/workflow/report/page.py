@@ -19,7 +19,8 @@ def _claim(summary: DesignSummary) -> str:
     chance = f"with probability at least 1 − {summary.delta:g}, " if summary.delta else ""
     claim = f"If the assumptions below hold, then {chance}W(x) bounds the disturbance within the limits"
     if summary.controller:
-        claim += ", and once the controller has found one input it keeps every constraint at every step"
+        claim += ", and once the controller has found one input it keeps every constraint "
+        claim += "at all times" if summary.ode else "at every step"
     return claim + "."
 
 

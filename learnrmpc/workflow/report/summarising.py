@@ -5,15 +5,20 @@ from __future__ import annotations
 from dataclasses import asdict
 from typing import Any
 
+import numpy as np
+
 from learnrmpc._checks import Array
 from learnrmpc._version import __version__
+from learnrmpc.plant import box_around
+from learnrmpc.sets.disturbance import DisturbanceSets
+from learnrmpc.sets.term import Term
 from learnrmpc.workflow.checks.budget import window_budgets
 from learnrmpc.workflow.checks.fit import misses_most
 from learnrmpc.workflow.findings import Finding
 from learnrmpc.workflow.labelling import outside_range_of_G
 from learnrmpc.workflow.loop.controller import ControlDesign
 from learnrmpc.workflow.loop.trial import Trial
-from learnrmpc.workflow.loop.usage import describe_row, usage
+from learnrmpc.workflow.loop.usage import describe_row, pulled_in, usage
 from learnrmpc.workflow.problem.model import ProblemData
 from learnrmpc.workflow.report.summary import (
     FORMAT,
@@ -22,6 +27,8 @@ from learnrmpc.workflow.report.summary import (
     DesignSummary,
     ExcludedLines,
     FindingSummary,
+    OdeSummary,
+    PulledIn,
     RunSummary,
     TermSummary,
     Transitions,
@@ -62,8 +69,31 @@ def _term(result: Result, column: int, counts: Transitions) -> TermSummary:
         learning=comparison.fit("learning"),
         held_out=comparison.fit("held_out") if counts.held_out else None,
         misses_most=misses_most(comparison),
+        known=found.term.known.text if found.term.known else None,
+        constant_half_width=comparison.constant_half_width(),
         reach=found.reach,
         windows=window_budgets(result.problem, found.labels, found.residuals),
+    )
+
+
+def _mean_half_width(table: Term) -> float:
+    widths = (table.upper - table.lower) / 2
+    for axis in table.axes:
+        widths = np.tensordot(np.diff(axis) / np.ptp(axis), (widths[:-1] + widths[1:]) / 2, axes=1)
+    return float(widths)
+
+
+def _ode(problem: ProblemData, W: DisturbanceSets) -> OdeSummary | None:
+    if W.ode is None:
+        return None
+    lower, upper = box_around(W.plant.process_noise, W.plant.n_states)
+    return OdeSummary(
+        band_half_widths=list(map(_mean_half_width, W.ode.band)),
+        step_half_widths=list(map(_mean_half_width, W.terms)),
+        step_noise=((upper - lower) / 2).tolist(),
+        pulled_in=[
+            PulledIn(row.constraint, row.taken, row.share) for row in pulled_in(problem, W.ode.pull_in)
+        ],
     )
 
 
@@ -123,9 +153,10 @@ def summarise(result: Result) -> DesignSummary:
         excluded=_excluded(result),
         outside_range_of_G=_listed(outside_range_of_G(problem, parts)),
         terms=[_term(result, column, counts) for column in range(len(result.terms))],
+        ode=_ode(problem, result.W),
         inputs=result.inputs,
         controller=_controller(problem, control) if control else None,
-        constraints=usage(problem, control, result.run) if control else None,
+        constraints=usage(problem, result.W, control, result.run) if control else None,
         simulation=_run(problem, result.trial) if result.trial else None,
         problem=problem.text,
         files=[],

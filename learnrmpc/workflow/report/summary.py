@@ -58,8 +58,29 @@ class TermSummary:
     learning: LabelFit
     held_out: LabelFit | None
     misses_most: bool
+    known: str | None
+    constant_half_width: float | None  # with features = [], unless the log would refute that
     reach: TermReach
     windows: list[WindowBudget]
+
+
+@dataclass(frozen=True)
+class PulledIn:
+    """How far inside one limit the samples stay, so that the path between them keeps it."""
+
+    constraint: str
+    taken: float | None
+    share: float | None
+
+
+@dataclass(frozen=True)
+class OdeSummary:
+    """What it costs that d moves within a step. The half-widths are means over the limits, for each term."""
+
+    band_half_widths: list[float]
+    step_half_widths: list[float]
+    step_noise: list[float]  # the half-widths of the one-step plant's process noise
+    pulled_in: list[PulledIn]
 
 
 @dataclass(frozen=True)
@@ -107,6 +128,7 @@ class DesignSummary:
     excluded: list[ExcludedLines]
     outside_range_of_G: list[float] | None
     terms: list[TermSummary]
+    ode: OdeSummary | None
     inputs: list[FeatureReach]
     controller: ControllerSummary | None
     constraints: list[Usage] | None
@@ -126,6 +148,15 @@ def _term_line(term: TermSummary) -> str | None:
         beyond = f" ({held_out.outside_table} more lie beyond the limits)" if held_out.outside_table else ""
         clauses.append(f"covers {held_out.covered} of {held_out.labels} held-out labels{beyond}")
     return f"{term.name}: {'; '.join(clauses)}." if clauses else None
+
+
+def _ode_line(ode: OdeSummary) -> str:
+    widths = " and ".join(f"{width:.3g}" for width in ode.step_half_widths)
+    share = max((row.share or 0.0 for row in ode.pulled_in), default=0.0)
+    return (
+        f"Over a whole step, W(x) has a mean half-width of {widths}. To hold between the samples, the limits "
+        f"are pulled in by up to {100 * share:.2g} % of their range."
+    )
 
 
 def _run_line(run: RunSummary) -> str:
@@ -150,6 +181,8 @@ def headlines(summary: DesignSummary) -> list[str]:
     if summary.excluded:
         lines.append(f"log.exclude dropped {sum(stretch.rows for stretch in summary.excluded)} row(s).")
     lines += [line for term in summary.terms if (line := _term_line(term))]
+    if summary.ode:
+        lines.append(_ode_line(summary.ode))
     controller = summary.controller
     if controller and controller.target:
         lines.append(f"The {controller.type} controller has a design around {vector(controller.target)}.")

@@ -26,7 +26,7 @@ from learnrmpc.learning.labels.window import StateEntry, Window, rounding_allowa
 from learnrmpc.learning.tails import noise_tail
 from learnrmpc.plant import Plant, has_exact_states
 from learnrmpc.sets.disturbance import DisturbanceSets
-from learnrmpc.workflow.kernels import range_of
+from learnrmpc.workflow.kernels import whole_ranges
 from learnrmpc.workflow.problem.model import ProblemData
 from learnrmpc.workflow.run_check.rows import Rows, Span
 
@@ -71,7 +71,7 @@ class Motion:
         delta = problem.delta / plant.n_terms
         self._tails = np.array([noise_tail(count, noise, delta) if noise else 0.0 for noise in noises])
 
-        assumed = np.array([range_of(term) for term in problem.terms])
+        assumed = whole_ranges(problem)
         self._ranges = np.array(
             [
                 (min(least, table.lower.min()), max(most, table.upper.max()))

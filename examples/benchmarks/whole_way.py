@@ -1,9 +1,9 @@
-"""The whole way on true ODEs: a log, `suggest` and `design` with no edit between, and then the limits pressed.
+"""The whole way on true ODEs: a log, `suggest` and `design` with no edit between, and the limits pressed.
 
 python examples/benchmarks/whole_way.py [--logs 240] [--first 1000] [--keep FILE] [--each]
 
-`TubeMPC` chases references beyond the limits, and `SafetyFilter` is asked for full throttle, to and fro. The load
-jumps between the ends of its range, and the limits are checked ten times in each step.
+`TubeMPC` chases references beyond the limits, and `SafetyFilter` is asked for full throttle, to and fro.
+The load jumps between the ends of its range, and the limits are checked ten times in each step.
 With --keep, each outcome is appended to that file, and a later run goes on from it.
 """
 

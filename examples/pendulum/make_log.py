@@ -21,7 +21,6 @@ for k in range(1600):
         reference = rng.uniform(-0.7, 0.7)
     torque = np.clip(30 * (reference - x[0]) - 7 * x[1], -15, 15).round(3)
     rows.append([k * STEP, *x, torque])
-    # The true motion is continuous, so d changes within a step. The model holds it.
     x = solve_ivp(motion, (0, STEP), x, args=(torque,), rtol=1e-9, atol=1e-11).y[:, -1]
 header = "time,angle,rate,torque"
 formats = ["%.2f", "%.6f", "%.5f", "%.3f"]

@@ -15,6 +15,7 @@ from learnrmpc.workflow.checks.outliers import kick_warnings, outlier_warnings
 from learnrmpc.workflow.checks.reach import (
     input_reach,
     input_warnings,
+    measured_warnings,
     part_warnings,
     reach_warnings,
     term_reach,
@@ -87,6 +88,7 @@ def _check(result: Result) -> None:
             result.warnings += kick_warnings(found.comparison, found.residuals, found.outer_residuals)
     result.warnings += input_warnings(problem, result.inputs)
     result.warnings += held_term_warnings(problem, result.parts, result.W)
+    result.warnings += measured_warnings(problem, result.parts)
     result.warnings += unmeasured_warnings(problem)
     result.warnings += wrap_warnings(problem, result.parts.whole, result.parts.sources)
     result.warnings += gap_warnings(problem, result.parts)

@@ -21,12 +21,13 @@ def vector(values: list[float]) -> str:
 
 
 def with_names(problem: ProblemData, message: str) -> str:
-    """The message with the problem's own names for x[i], u[j], y[k] and d[j]."""
+    """The message with the problem's own names for x[i], u[j], y[k], d[j] and v[j]."""
     plant = problem.plant
     names = dict(zip(symbols(plant.n_states, plant.n_inputs), problem.feature_names, strict=True))
     names |= {f"y[{k}]": name for k, name in enumerate(problem.output_names)}
     names |= {f"d[{j}]": term.name for j, term in enumerate(problem.terms)}
-    return re.sub(r"\b[xuyd]\[\d+\]", lambda match: names.get(match[0], match[0]), message)
+    names |= {f"v[{j}]": name for j, name in enumerate(problem.measured_names)}
+    return re.sub(r"\b[xuydv]\[\d+\]", lambda match: names.get(match[0], match[0]), message)
 
 
 @contextmanager

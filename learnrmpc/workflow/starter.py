@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from importlib.resources import files
 from pathlib import Path
 
@@ -12,14 +13,21 @@ from learnrmpc.errors import InputError
 from learnrmpc.io.folders import write_folder
 
 _FORCE_LIMIT = 5.0
+_ODE_PARTS = 50  # so many that the drag changes all the time
 _SCATTER = 0.05  # of the force that really acts
 
 
-def _moved(x: Array, force: float, step: float, rng: np.random.Generator) -> Array:
-    """The cart's state one step later."""
-    drag = -np.tanh(2 * x[1]) - 0.2 * x[1]
-    acceleration = force + drag + rng.uniform(-_SCATTER, _SCATTER)
-    return np.array([[1, step], [0, 1]]) @ x + np.array([step**2 / 2, step]) * acceleration
+def _moved(x: Array, force: float, step: float, rng: np.random.Generator, parts: int = 1) -> Array:
+    """The cart's state one step later, with the drag held over each of some equal parts of the step."""
+    scatter = rng.uniform(-_SCATTER, _SCATTER)
+    part = step / parts
+    position, velocity = x.tolist()
+    for _ in range(parts):
+        drag = -math.tanh(2 * velocity) - 0.2 * velocity
+        acceleration = force + drag + scatter
+        position += part * velocity + part**2 / 2 * acceleration
+        velocity += part * acceleration
+    return np.array([position, velocity])
 
 
 def _exact_log(step: float = 0.1, n_rows: int = 800, rows_per_move: int = 25) -> str:
@@ -54,7 +62,7 @@ def _encoder_log(step: float = 0.05, n_rows: int = 2000, rows_per_move: int = 50
         wanted_velocity = np.clip(1.5 * (wanted_position - position), -top_speed, top_speed)
         force = np.clip(4 * (wanted_velocity - velocity), -_FORCE_LIMIT, _FORCE_LIMIT).round(3)
         rows.append(f"{k * step:.2f},{position:.4f},{force:.3f}")
-        x = _moved(x, force, step, rng)
+        x = _moved(x, force, step, rng, _ODE_PARTS)
     return "\n".join(rows) + "\n"
 
 

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from ode_rigs import band_at
 
 import learnrmpc as lr
 
@@ -32,9 +33,9 @@ def test_simulated_examples(command, tmp_path, truth):
     assert (done.status, done.err, run["constraints_kept"]) == (0, "", True)
     assert_allclose(run["end"], run["goal"], atol=0.01)
     W = lr.load_disturbance_sets(done.folder / "W.json")
-    assert W.delta == pytest.approx(0 if truth is pendulum else 1e-3)
+    assert W.delta == 0 and W.assumptions["passes"] > 1
     states = np.random.default_rng(0).uniform(*W.plant.states.bounds(), (5000, W.plant.n_states))
-    (lower, upper), d = W.interval(states), np.transpose(truth(states.T))
+    (lower, upper), d = band_at(W.ode.band, states), np.transpose(truth(states.T))
     assert (lower <= d).all() and (d <= upper).all()
     assert ((upper - lower).mean(axis=0) < np.ptp(d, axis=0) / 4).all()
 

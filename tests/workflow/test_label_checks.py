@@ -89,7 +89,10 @@ def test_gaussian_scatter_has_no_outliers(tmp_path):
 
 def test_a_band_wider_than_one_constant_interval_is_said(tmp_path):
     log = speed_log(d=lambda v: 0.02 * v)
-    assert "against 0.08" in only(designed(speed_problem(tmp_path, log)).warnings, "no-gain").text
+    assert (
+        "features = [] with the same assumptions"
+        in only(designed(speed_problem(tmp_path, log)).warnings, "no-gain").text
+    )
 
 
 def test_a_correlation_too_small_to_matter_is_no_warning(tmp_path):

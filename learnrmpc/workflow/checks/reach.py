@@ -183,6 +183,26 @@ def input_warnings(problem: ProblemData, reaches: list[FeatureReach]) -> list[Fi
     return [Finding("unvisited-inputs", text) for text in texts]
 
 
+def measured_warnings(problem: ProblemData, parts: Parts) -> list[Finding]:
+    """Rows in which v is outside its set. The labels do not rest on that set, but the controller does."""
+    region = problem.plant.measured_disturbances
+    if region is None:
+        return []
+    log = parts.whole
+    stretches = parts.sources.stretches(log.rows[(log.measured @ region.A.T > region.b).any(axis=1)])
+    if not stretches:
+        return []
+    spans = ", ".join(
+        f"{name} from {describe_interval(_span(values[~np.isnan(values)]))}"
+        for name, values in zip(problem.measured_names, log.measured.T, strict=True)
+    )
+    text = (
+        f"The log leaves limits.measured at {parts.sources.places(stretches)}. It has {spans}. The guarantee "
+        "ends where a measured disturbance leaves that set, so check its unit, or widen the set."
+    )
+    return [parts.sources.finding("measured-beyond-limits", text, stretches)]
+
+
 def part_warnings(labels: TermLabels, reach: TermReach) -> list[Finding]:
     """Stretches that only the tuning or the held-out part visits."""
     found = []

@@ -15,6 +15,7 @@ from learnrmpc.control.trajectory import Trajectory
 from learnrmpc.control.tube.mpc import TubeMPC
 from learnrmpc.errors import InfeasibleError, InputError, LearnRMPCError
 from learnrmpc.geometry.polytope import Polytope
+from learnrmpc.plant import Plant
 from learnrmpc.sets.disturbance import DisturbanceSets
 from learnrmpc.sets.features import feature_bounds
 from learnrmpc.sets.term import interpolate, locate
@@ -25,6 +26,7 @@ from learnrmpc.workflow.problem.model import ControllerSettings, ProblemData, Si
 
 _CONCENTRATION = 0.3  # of the weights on a set's vertices: below 1, the draws reach its edges
 _SUBSTEPS = 10  # of each step of an ODE
+_INSIDE = 1 - 1e-9  # so that rounding keeps v in its set
 _FAR_SHORT = 0.2  # of the way from the start to the target
 
 
@@ -36,6 +38,19 @@ def draw_noise(region: Polytope | None, count: int, rng: np.random.Generator) ->
         return rng.uniform(*region.bounds(), size=(count, region.dim))
     vertices = region.vertices()
     return rng.dirichlet(np.full(len(vertices), _CONCENTRATION), count) @ vertices
+
+
+def swing(plant: Plant, steps: int, rows: int) -> Array:
+    """A v that swings once across its set and back within `steps`, or slower if its rates demand that."""
+    assert plant.measured_disturbances is not None
+    vertices = plant.measured_disturbances.vertices()
+    ends = vertices[np.argsort(vertices.sum(axis=1))[[0, -1]]]
+    half_way = _INSIDE * (ends[1] - ends[0]) / 2
+    pace = 2 * np.pi / steps
+    if plant.measured_rates is not None:
+        changes = np.abs(plant.measured_rates.A @ half_way)
+        pace = np.min(plant.measured_rates.b[changes > 0] / changes[changes > 0], initial=pace)
+    return ends.mean(axis=0) + np.outer(np.sin(pace * np.arange(rows)), half_way)
 
 
 class Trial:
@@ -65,6 +80,11 @@ class Trial:
             "reference": self._reference if settings.reference else None,
             "substeps": _SUBSTEPS,
         }
+        if (errors := draw_noise(plant.input_error, settings.steps, rng)) is not None:
+            each_error = iter(errors)
+            signals["actuator"] = lambda u: u + next(each_error)
+        if plant.n_measured:
+            signals |= self._weather(mpc.horizon, rng)
         try:
             self.trajectory = simulate(plant, mpc, self._d, settings.start, settings.steps, **signals)
         except LearnRMPCError as error:
@@ -112,6 +132,14 @@ class Trial:
         errors = (run.states - run.reference)[len(run.states) // 2 :]
         sizes = np.sqrt(np.mean(errors**2, axis=0))
         return {self._problem.state_names[state]: float(sizes[state]) for state in self.settings.reference}
+
+    def _weather(self, horizon: int, rng: np.random.Generator) -> dict[str, Array]:
+        """The true v, and a forecast of it that errs at random within `forecast_error`."""
+        problem = self._problem
+        measured = swing(problem.plant, self.settings.steps, self.settings.steps + horizon + 1)
+        error = problem.controller.forecast_error if problem.controller else None
+        shares = _INSIDE * rng.uniform(-1, 1, measured.shape)
+        return {"measured": measured, "forecast": measured if error is None else measured + error * shares}
 
     def _reference(self, time: float) -> Array:
         wishes = np.full(self._problem.plant.n_states, np.nan)

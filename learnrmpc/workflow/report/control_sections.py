@@ -61,10 +61,18 @@ def _run(problem: ProblemData, run: RunSummary, pictures: Pictures) -> Iterator[
         sentences.append(f"It follows {wishes}.")
     if not has_exact_states(problem.plant):
         sentences.append(f"The controller sees only the measured {', '.join(problem.output_names)}.")
-    sets = {"process noise": plant.process_noise, "sensor noise": plant.sensor_noise}
+    sets = {
+        "process noise": plant.process_noise,
+        "sensor noise": plant.sensor_noise,
+        "input's error": plant.input_error,
+    }
     if noises := [name for name, region in sets.items() if region is not None]:
         sentences.append(
             f"Each step draws the {' and the '.join(noises)} at random, with the seed {run.seed}."
+        )
+    if plant.n_measured:
+        sentences.append(
+            "The measured disturbances swing across their set, and the controller has a forecast."
         )
     if plant.ode:
         sentences.append("The ODE is integrated, and the limits are checked between the samples too.")

@@ -35,7 +35,7 @@ def _tube_plan(result: Result) -> Plan | None:
     """The plan whose tube is shown: the simulation's first, or else one at rest."""
     if result.control is None or result.control.settings.kind != "tube":
         return None
-    plan = result.run.plans[0] if result.run else plan_at_rest(result.problem.plant, result.control)
+    plan = result.run.plans[0] if result.run else plan_at_rest(result.W.plant, result.control)
     return plan if plan and plan.certified else None
 
 
@@ -55,7 +55,7 @@ def _tightening_figure(
 
 
 def _run_figure(problem: ProblemData, run: Trajectory) -> Figure:
-    names = problem.feature_names
+    names = [*problem.feature_names, *problem.measured_names]
     figure, axes = panels(len(names), 1, 1.4, sharex=True)
     plot_time(problem.plant, run, names=names, axes=axes)
     figure.align_ylabels()

@@ -19,6 +19,7 @@ def _columns(problem: ProblemData, run: Trajectory) -> list[tuple[str, Array]]:
     blocks: list[tuple[str, list[str], Array | None]] = [
         ("", problem.state_names, run.states),
         ("", problem.input_names, run.inputs),
+        ("", problem.measured_names, run.measured),
     ]
     if not has_exact_states(problem.plant):
         blocks += [("measured ", problem.output_names, run.outputs)]

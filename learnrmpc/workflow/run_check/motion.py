@@ -24,7 +24,7 @@ from learnrmpc.learning.labels.weighted import range_over_boxes
 from learnrmpc.learning.labels.weights import estimate_window, label_window, parity_windows, window_lengths
 from learnrmpc.learning.labels.window import StateEntry, Window, rounding_allowance
 from learnrmpc.learning.tails import noise_tail
-from learnrmpc.plant import Plant, has_exact_states
+from learnrmpc.plant import Plant, box_around, has_exact_states
 from learnrmpc.sets.disturbance import DisturbanceSets
 from learnrmpc.workflow.kernels import whole_ranges
 from learnrmpc.workflow.problem.model import ProblemData
@@ -62,6 +62,7 @@ class Motion:
             log = replace(log, inputs=inputs, jumps=InputJumps.none())
         self.steps = Steps(plant, log)
         self._input_rounding = rows.input_rounding
+        self._measured_rounding = rows.measured_rounding
         self._output_error = rows.output_rounding + log.interpolation
 
         # The design allowed for errors in a log that never act on the plant, and so does this.
@@ -123,6 +124,8 @@ class Motion:
         error = rounding_allowance(plant, window, self.steps, np.abs(self._ranges).max(axis=1))
         error += (np.abs(window.outputs) @ self._output_error).sum()
         error += (np.abs(window.process @ plant.B) @ self._input_rounding).sum()
+        if plant.E is not None:
+            error += (np.abs(window.process @ plant.E) @ self._measured_rounding).sum()
         error += (np.abs(window.terms) @ self._label_errors).sum()
         middle = middle - (low + high) / 2
         radius = np.full(len(starts), (high - low) / 2 + error)
@@ -164,7 +167,8 @@ class Motion:
         steps = self.steps
         input_radii = np.tile(self._input_rounding, (len(steps.rows), 1))
         np.add.at(input_radii, (steps.jumps.steps, steps.jumps.columns), np.abs(steps.jumps.sizes))
-        inputs = np.stack([steps.inputs - input_radii, steps.inputs + input_radii])
+        least, most = box_around(self._plant.input_error, self._plant.n_inputs)
+        inputs = np.stack([steps.inputs - input_radii + least, steps.inputs + input_radii + most])
         features = np.concatenate([self._x, inputs], axis=2)
         bounds = np.repeat(self._ranges.T[:, None], len(steps.rows), axis=1)
         for j, table in enumerate(self._W.terms):

@@ -10,7 +10,7 @@ from learnrmpc._checks import Array
 from learnrmpc.learning.labels.prepared import Indices, Mask, column_sizes, complete
 from learnrmpc.learning.labels.recording import as_periods, as_recordings, stamp_rounding, unwrapped
 from learnrmpc.learning.labels.window import ROUNDING
-from learnrmpc.plant import output_matrix
+from learnrmpc.plant import box_around, output_matrix
 from learnrmpc.sets.allowance import plant_scales
 from learnrmpc.workflow.problem.model import ProblemData
 from learnrmpc.workflow.sources import Sources
@@ -43,7 +43,7 @@ class Rows:
         A number that grows with each file and run, and wherever the time starts again.
     untimed : ndarray
         The numbers of the rows that have a signal but no time, and so cut a run.
-    input_rounding, output_rounding : ndarray
+    input_rounding, output_rounding, measured_rounding : ndarray
         What writing each column down may have cost. A sensor's bound covers that for its readings.
     """
 
@@ -57,10 +57,17 @@ class Rows:
         }
         with sources.blamed():
             (recording,) = as_recordings(
-                plant, "outputs", signals["outputs"], signals["inputs"], signals.get("time"), sources.runs
+                plant,
+                "outputs",
+                signals["outputs"],
+                signals["inputs"],
+                signals.get("time"),
+                sources.runs,
+                signals.get("measured"),
             )
             self._outputs = unwrapped(recording, as_periods(plant, logs.unwrap)).outputs
         self._inputs = recording.inputs
+        self._measured = recording.measured
         self.numbers = recording.rows
 
         assert plant.step is not None
@@ -77,6 +84,8 @@ class Rows:
 
         state_sizes, input_sizes = plant_scales(plant)
         self.input_rounding = _rounding(self._inputs, input_sizes)
+        measured_sizes = np.abs(box_around(plant.measured_disturbances, plant.n_measured)).max(axis=0)
+        self.measured_rounding = _rounding(self._measured, measured_sizes)
         self.output_rounding = np.zeros(plant.n_outputs)
         if plant.sensor_noise is None:
             self.output_rounding = _rounding(recording.outputs, np.abs(output_matrix(plant)) @ state_sizes)
@@ -100,9 +109,26 @@ class Rows:
         kept, values, error = _combination(self._inputs, direction, self.input_rounding)
         return Span(self.numbers[kept], values, values, error)
 
+    def of_reading(self, direction: Array) -> Span:
+        """direction · y."""
+        kept, values, error = _combination(self._outputs, direction, self.output_rounding)
+        return Span(self.numbers[kept], values, values, error)
+
+    def of_measured(self, direction: Array) -> Span:
+        """direction · v."""
+        kept, values, error = _combination(self._measured, direction, self.measured_rounding)
+        return Span(self.numbers[kept], values, values, error)
+
     def of_change(self, direction: Array) -> Span:
-        """direction · Δu, at the later of two rows. Over a gap, it is the mean of the steps that fit in."""
-        kept, values, error = _combination(self._inputs, direction, self.input_rounding)
+        """direction · Δu."""
+        return self._changes(*_combination(self._inputs, direction, self.input_rounding))
+
+    def of_measured_change(self, direction: Array) -> Span:
+        """direction · Δv."""
+        return self._changes(*_combination(self._measured, direction, self.measured_rounding))
+
+    def _changes(self, kept: Indices, values: Array, error: float) -> Span:
+        """At the later of two rows. Over a gap, it is the mean of the steps that fit in."""
         steps = np.maximum(np.ceil(np.diff(self._clock[kept]) - self._tolerance), 1)
         same_run = np.diff(self.runs[kept]) == 0
         changes = (np.diff(values) / steps)[same_run]

@@ -102,6 +102,7 @@ class _Inspection:
         self._warnings = self._sources.set_aside()
         self._table: list[tuple[str, str, str]] = []
         self._refusals: list[LogError] = []
+        self._pull_in = None if W.ode is None else W.ode.pull_in
         self._rows = Rows(problem, self._sources)
         log = self._on_steps()
         self._motion = None if log is None else Motion(problem, W, log, self._rows)
@@ -109,11 +110,22 @@ class _Inspection:
     def result(self) -> RunCheck:
         problem = self._problem
         plant = problem.plant
-        self._judge_limits("state-limit", plant.states, problem.state_names, self._rows.of_state)
+        self._judge_limits(
+            "state-limit", plant.states, problem.state_names, self._rows.of_state, self._pull_in
+        )
+        if problem.output_limits is not None:
+            readings = [f"reading of {name}" for name in problem.output_names]
+            self._judge_limits("output-limit", problem.output_limits, readings, self._rows.of_reading)
         self._judge_limits("input-limit", plant.inputs, problem.input_names, self._rows.of_input)
         if plant.input_rates is not None:
             changes = [f"Δ{name}" for name in problem.input_names]
             self._judge_limits("input-rate", plant.input_rates, changes, self._rows.of_change)
+        if plant.measured_disturbances is not None:
+            names = problem.measured_names
+            self._judge_limits("measured-limit", plant.measured_disturbances, names, self._rows.of_measured)
+        if plant.measured_rates is not None:
+            changes = [f"Δ{name}" for name in problem.measured_names]
+            self._judge_limits("measured-rate", plant.measured_rates, changes, self._rows.of_measured_change)
         if self._motion is not None:
             for j, term in enumerate(problem.terms):
                 self._judge_term(term.name, list(self._motion.term_misfits(j)))
@@ -153,8 +165,14 @@ class _Inspection:
         return join_logs(list(prepared.values()), self._sources.first_rows[list(prepared)])
 
     def _judge_limits(
-        self, code: str, region: Polytope, names: Sequence[str], measure: Callable[[Array], Span | None]
+        self,
+        code: str,
+        region: Polytope,
+        names: Sequence[str],
+        measure: Callable[[Array], Span | None],
+        pull_in: Array | None = None,
     ) -> None:
+        """`pull_in` is how far an ODE's path can go past its samples, for each row of the region."""
         for i in np.argsort(np.argmax(region.A != 0, axis=1), kind="stable"):
             direction = region.A[i]
             limit = describe_row(direction, region.b[i], names)
@@ -170,6 +188,7 @@ class _Inspection:
             # A limit on one signal is written in that signal's own unit and sign.
             unit = direction.sum() if np.count_nonzero(direction) == 1 else 1.0
             least, most = ((side - region.b[i]) / abs(unit) for side in (span.least, span.most))
+            most = most + (0.0 if pull_in is None else pull_in[i] / abs(unit))
             verdict = "kept"
             if (broken := least > span.rounding / abs(unit)).any():
                 verdict = "BROKEN"

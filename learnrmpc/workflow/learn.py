@@ -27,7 +27,6 @@ from learnrmpc.workflow.labelling import TermLabels, sharpened
 from learnrmpc.workflow.messages import with_names
 from learnrmpc.workflow.parts import Parts
 from learnrmpc.workflow.problem.model import ProblemData, Unknown
-from learnrmpc.workflow.sources import MOST_LISTED
 
 _RANK = 500  # at most. Rough kernels would take more, which costs minutes and narrows the bound little
 
@@ -117,7 +116,7 @@ def _describe_conflict(
     assumed = labels.errors + labels.sizes * (term.unmodelled + term.settings.get("noise_bound", 0))
     excess = np.abs(np.fmax(*residuals)) - assumed
     if (missed := excess > 0).any():
-        everywhere = labels.sources.places(labels.stretches(missed, excess), most=MOST_LISTED)
+        everywhere = labels.sources.places(labels.stretches(missed, excess), every=True)
         text += f" In the whole log, the fit misses labels at {everywhere}."
         text += bounds_that_would_do(problem, labels, excess)
     return (

@@ -25,7 +25,7 @@ Rows = NDArray[np.intp]
 Stretch = tuple[int, int]  # of rows in one file, with both ends
 
 _MOST_NAMED = 3  # stretches in one message
-MOST_LISTED = 30  # in one that is meant to name them all
+_MOST_LISTED = 30  # in one that is meant to name them all
 _GLITCH_ROWS = 20  # more bad rows than this point to the model, not to the logger
 
 
@@ -141,8 +141,9 @@ class Sources:
             return f"{table.path}, {table.unit} {start}"
         return f"{table.path}, {table.unit}s {start} to {end}"
 
-    def places(self, stretches: Sequence[Stretch], most: int = _MOST_NAMED) -> str:
-        """The first few stretches, and how many more there are."""
+    def places(self, stretches: Sequence[Stretch], *, every: bool = False) -> str:
+        """The first few stretches, and how many more there are. Or `every` one, if they are few enough."""
+        most = _MOST_LISTED if every and len(stretches) <= _MOST_LISTED else _MOST_NAMED
         texts = []
         previous = None
         for first, last in stretches[:most]:

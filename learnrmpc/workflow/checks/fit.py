@@ -22,7 +22,6 @@ from learnrmpc.workflow.findings import Finding
 from learnrmpc.workflow.labelling import TermLabels, has_exact_labels, in_zone
 from learnrmpc.workflow.parts import PART_NAMES, Parts
 from learnrmpc.workflow.problem.model import ProblemData
-from learnrmpc.workflow.sources import MOST_LISTED
 
 
 @dataclass(frozen=True)
@@ -144,7 +143,7 @@ def refutation(problem: ProblemData, comparison: Comparison) -> Finding | None:
     worst = np.nanargmax(beyond)
     stretches = labels.stretches(refuting, beyond)
     names = [name for key, name in PART_NAMES.items() if (refuting & labels.in_part(key)).any()]
-    places = labels.sources.places(stretches, most=MOST_LISTED)
+    places = labels.sources.places(stretches, every=True)
     text = (
         f"The {' and '.join(names)} log contradicts W(x) at {places}. "
         f"{refuting.sum()} label(s) of {labels.term.name!r} lie too far outside it: the worst by "

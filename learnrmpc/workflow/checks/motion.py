@@ -32,8 +32,11 @@ def held_term_warnings(problem: ProblemData, parts: Parts, W: DisturbanceSets) -
     """All doubts about holding d over a step. An ODE's W covers its change, so it has none."""
     if problem.plant.ode:
         return []
-    found = [*_motion_warnings(problem, parts), *_zone_warnings(problem, W)]
-    return found or _change_warnings(problem, parts, W)
+    return [
+        *_motion_warnings(problem, parts),
+        *_zone_warnings(problem, W),
+        *_change_warnings(problem, parts, W),
+    ]
 
 
 def _change_warnings(problem: ProblemData, parts: Parts, W: DisturbanceSets) -> list[Finding]:

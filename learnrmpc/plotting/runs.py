@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -140,7 +141,8 @@ def _add_shared_legend(column: list[Axes]) -> None:
         handles, texts = ax.get_legend_handles_labels()
         entries.update(zip(texts, handles, strict=True))
     if len(entries) > 1:
-        column[0].legend(entries.values(), entries, ncols=min(len(entries), _LEGEND_COLUMNS), **_LEGEND_ABOVE)
+        rows = math.ceil(len(entries) / _LEGEND_COLUMNS)
+        column[0].legend(entries.values(), entries, ncols=math.ceil(len(entries) / rows), **_LEGEND_ABOVE)
 
 
 def plot_tubes(

@@ -128,6 +128,17 @@ def test_python_control_gives_the_same_run(eventful):
     assert run.margin > 0 and np.allclose(np.ravel(response.outputs), run.inputs[:, 0], atol=1e-6)
 
 
+def test_the_applied_input_may_come_back_through_a_loop(eventful):
+    mpc, _ = eventful
+    signals = {"inputs": ["applied[0]", "v[0]"], "outputs": ["x[0]"], "states": 1, "dt": True}
+    rig = control.nlsys(lambda t, x, u, _: 0.5 * x + u[0] + 0.1 * u[1], None, **signals)
+    drive = control.nlsys(None, lambda t, x, u, _: u.round(1), inputs="u[0]", outputs="applied[0]", dt=True)
+    parts = [rig, drive, lr.to_control_system(mpc, applied=True)]
+    loop = control.interconnect(parts, inputs=["v[0]"], outputs=["x[0]"])
+    response = control.input_output_response(loop, np.arange(STEPS), V[:-1], [2, 0])
+    assert abs(np.ravel(response.outputs)[-1]) < 0.1
+
+
 def test_the_plot_shows_each_event(eventful):
     mpc, run = eventful
     state, _, weather = plot_time(mpc.plant, run)

@@ -100,7 +100,7 @@ def test_a_moving_limit_is_pulled_in_for_its_worse_side_and_needs_a_bounded_rate
 @pytest.mark.parametrize(
     ("keywords", "push", "change", "covered"),
     [
-        ({"input_error": box([-1], [1])}, 1, None, 1),
+        ({"input_error": box([0], [2])}, 2, None, 1),
         ({"E": [[0], [1]], "measured_disturbances": box([-3], [3])}, 3, 6, 3),
         (
             {"E": [[0], [1]], "measured_disturbances": box([-3], [3]), "measured_rates": box([-1], [1])},
@@ -114,7 +114,7 @@ def test_a_mass_has_the_closed_forms_for_an_input_error_and_a_wind(keywords, pus
     h, force = 0.05, 2
     W = lr.DisturbanceSets.constant(mass(force=force, step=h, **keywords), 0, 0)
     # The error's mean is in the model, so only its turning round is noise. All of v's change is.
-    noise = [push * h**2 / 4, 0] if change is None else [change * h**2 / 2, change * h]
+    noise = [covered * h**2 / 4, 0] if change is None else [change * h**2 / 2, change * h]
     np.testing.assert_allclose(W.plant.process_noise.bounds()[1], noise, rtol=1e-3, atol=1e-12)
     exact = np.array([(force + push) * h**2 / 8, covered * h / 2])
     assert (exact <= W.ode.state_pull_in).all() and (W.ode.state_pull_in < 2 * exact).all()

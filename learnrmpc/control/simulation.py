@@ -170,7 +170,7 @@ class _Truth:
         """x⁺ = A x + B u + G d(x, u) + E v + w"""
         plant = self._plant
         following = plant.A @ x + plant.B @ u + plant.G @ self.d(x, u) + self.w(k, x)
-        if self.measured is not None:
+        if plant.E is not None and self.measured is not None:
             following = following + plant.E @ self.measured.row(k)
         return as_vector("The simulated state", following)
 
@@ -226,8 +226,8 @@ class _Integrator:
         forced = self._held @ (self._B @ u + self._truth.w(k, x) / self._step)
         path = np.empty((self._substeps, len(x)))
         measured = self._truth.measured
-        ends = np.empty((2, 0)) if measured is None else measured.rows(k, 2)
-        v = np.linspace(*ends, self._substeps + 1)
+        first, last = np.empty((2, 0)) if measured is None else measured.rows(k, 2)
+        v = np.linspace(first, last, self._substeps + 1)
         for j, row in enumerate(path):
             d = np.concatenate([self._truth.d(x, u), v[j]])
             guess = self._transition @ x + forced + self._held_term @ d

@@ -67,10 +67,14 @@ def check_zero_mean(terms: Sequence[TermArguments]) -> None:
 
 def _check_plant(theirs: Plant, ours: Plant) -> None:
     """The sensor and the delay may differ: they describe how the log was taken, and not d."""
-    changed = [name for name in "ABGE" if not np.array_equal(getattr(theirs, name), getattr(ours, name))]
+
+    def differing(one: object, other: object) -> list[str]:
+        return [name for name in "ABGE" if not np.array_equal(getattr(one, name), getattr(other, name))]
+
+    changed = differing(theirs, ours)
     if theirs.ode != ours.ode:
         changed.append("ode")
-    elif not all(map(np.array_equal, theirs.continuous or (), ours.continuous or ())):
+    elif ours.ode and differing(theirs.continuous, ours.continuous):
         changed = changed or ["continuous model"]
     noise = ours.process_noise
     allowed = theirs.process_noise

@@ -18,9 +18,9 @@ from learnrmpc.learning.labels.outputs import window_labels
 from learnrmpc.learning.labels.prepared import PreparedLog
 from learnrmpc.learning.labels.transitions import check_process_noise, solve_transitions
 from learnrmpc.learning.labels.weighted import WindowLabels
-from learnrmpc.learning.tabulate.disturbance import process_noise_in_labels
+from learnrmpc.learning.tabulate.disturbance import LearnedTerms, process_noise_in_labels
+from learnrmpc.learning.tabulate.passes import tables_for_labels
 from learnrmpc.plant import has_exact_states
-from learnrmpc.sets.term import Term
 from learnrmpc.workflow.kernels import range_of
 from learnrmpc.workflow.parts import Parts
 from learnrmpc.workflow.problem.model import ProblemData, Unknown
@@ -170,15 +170,19 @@ def label_terms(problem: ProblemData, parts: Parts) -> list[TermLabels]:
     ]
 
 
-def sharpened(labels: list[TermLabels], parts: Parts, tables: list[Term | None]) -> list[TermLabels]:
+def sharpened(labels: list[TermLabels], parts: Parts, learned: LearnedTerms) -> list[TermLabels]:
     """The same labels, with the smaller radii and errors that hold if each term keeps to its table."""
+    tables = tables_for_labels(learned.terms, learned.tables)
     if not any(tables) or not can_be_made_again(labels[0].by_part["learning"]):
         return labels
     by_part: list[dict[str, WindowLabels]] = [{} for _ in labels]
     for key in parts.by_key:
         batches = [own.by_part[key] for own in labels if key in own.by_part]
-        for _ in range(_SHARPENINGS):
-            batches = next_pass(batches, tables, check=False)
+        if key == "learning":
+            batches = [term.band.windows[0] for term in learned.terms]  # those of the last pass
+        else:
+            for _ in range(_SHARPENINGS):
+                batches = next_pass(batches, tables, check=False)
         for batch in batches:
             by_part[batch.term][key] = batch.made_by(None)  # which frees the boxes of every step
     return [TermLabels(own.term, new, parts) for own, new in zip(labels, by_part, strict=True)]

@@ -14,7 +14,7 @@ from learnrmpc.learning.gp import BoundedGP
 from learnrmpc.learning.membership.conflict import LabelConflictError
 from learnrmpc.learning.progress import Progress
 from learnrmpc.learning.tabulate.disturbance import LearnedTerms, learn_terms
-from learnrmpc.learning.tabulate.passes import PASSES, tables_for_labels
+from learnrmpc.learning.tabulate.passes import PASSES
 from learnrmpc.limits import LOW_RANK_SAMPLES
 from learnrmpc.sets.disturbance import DisturbanceSets
 from learnrmpc.sets.term import Term
@@ -180,9 +180,6 @@ def learn(
     except LearnRMPCError as error:  # an ODE's step may be too long for its limits
         error.args = (f"{problem.path}: {with_names(problem, str(error))}",)
         raise
-    tables = found.tables
-    in_the_log = tables_for_labels(found.terms, tables)
-    del found  # with the learning part's labels of the last pass
-    labels = sharpened(labels, parts, in_the_log)
+    labels = sharpened(labels, parts, found)
     residuals = [_residuals(problem, own, gp) for own, gp in zip(labels, gps, strict=True)]
-    return Learned(W, tables, labels, residuals)
+    return Learned(W, found.tables, labels, residuals)

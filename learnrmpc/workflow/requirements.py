@@ -22,6 +22,8 @@ def check_model(problem: ProblemData) -> None:
 
 
 def _check_assumptions(problem: ProblemData) -> None:
+    if problem.plant.ode and problem.zero_mean:
+        raise InputError("with plant.ode every error must be bounded, so remove learning.zero_mean.")
     is_random = problem.bound.is_random(noise=0) or problem.zero_mean
     needed = (*_ASSUMED, "noise") if is_random else _ASSUMED
     for term in problem.terms:
@@ -59,6 +61,7 @@ def _check_controller(problem: ProblemData) -> None:
 def check_requirements(problem: ProblemData) -> None:
     """Refuse before any log is read what could only fail after the learning."""
     check_model(problem)
+    problem.known_tables()  # which refuses a formula that is undefined within the limits
     try:
         _check_assumptions(problem)
         _check_controller(problem)

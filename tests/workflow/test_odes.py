@@ -100,6 +100,19 @@ def test_with_ode_full_throttle_keeps_the_limits_at_all_times(tmp_path, spring_l
     assert not lr.check_run(tmp_path / "design", tmp_path / "run.csv").breaches
 
 
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"unknown": {"noise": 0.1}}, "has noise, but with plant.ode"),
+        ({"learning": {"zero_mean": True}}, "remove learning.zero_mean"),
+        ({"controller": {"Q": 1, "R": 1, "horizon": 5, "type": "robust"}}, "cannot take a plant with C"),
+    ],
+)
+def test_what_an_ode_cannot_have_is_refused_by_name(tmp_path, spring_log, changes, message):
+    with pytest.raises(lr.InputError, match=message):
+        load(tmp_path, SPRING, spring_log, changes).design()
+
+
 def friction(x, u):
     return u - np.sign(x) - 0.3 * x
 

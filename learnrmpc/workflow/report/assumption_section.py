@@ -97,7 +97,8 @@ def _term_table(problem: ProblemData, summary: DesignSummary) -> str:
 def assumption_section(problem: ProblemData, summary: DesignSummary) -> Iterator[str]:
     """Pieces of HTML."""
     yield tag("h2", "Assumptions")
-    yield tag("p", _plant_text(problem))
+    unseen = " The values below were fixed without looking at the learning part of the log."
+    yield tag("p", _plant_text(problem) + (unseen if summary.delta else ""))
     if summary.zero_mean:
         yield tag(
             "p",

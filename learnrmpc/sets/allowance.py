@@ -36,7 +36,7 @@ def plant_scales(plant: Plant, terms: Sequence[Term] = ()) -> tuple[Array, Array
     one step moves an unlimited position by 0.2 m, and its size is a few such steps. An unlimited input
     is as large as it must be to move some state by that state's size in one step.
 
-    w moves a state too, and so does d if W's `terms` are given. Whatever shares an η must pass the same.
+    w and v move a state too, and so does d if W's `terms` are given. Whatever shares an η must pass the same.
     """
     coupling = np.abs(np.hstack([plant.A - np.diag(np.diag(plant.A)), plant.B]))
     push = _largest_push(plant, terms)
@@ -53,10 +53,12 @@ def plant_scales(plant: Plant, terms: Sequence[Term] = ()) -> tuple[Array, Array
 
 
 def _largest_push(plant: Plant, terms: Sequence[Term]) -> Array:
-    """The most that G d + w adds to each state in one step."""
+    """The most that G d + E v + w adds to each state in one step."""
     push = np.zeros(plant.n_states)
     if plant.process_noise is not None:
         push += _furthest(*plant.process_noise.bounds())
+    if plant.E is not None and plant.measured_disturbances is not None:
+        push += np.abs(plant.E) @ _furthest(*plant.measured_disturbances.bounds())
     if terms:
         push += np.abs(plant.G) @ [max(-term.lower.min(), term.upper.max()) for term in terms]
     return push

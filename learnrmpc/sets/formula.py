@@ -73,7 +73,9 @@ def parse_formula(text: str, names: Sequence[str], n_states: int = 0, n_inputs: 
     if len(text) > _MAX_LENGTH:
         raise InputError(f"the formula is longer than {_MAX_LENGTH} characters.")
     try:
-        tree = ast.parse(text.strip().replace("^", "**"), mode="eval")
+        # A formula that is pasted from a page may have other spaces, line breaks and a true minus.
+        plain = " ".join(text.split()).replace("−", "-").replace("^", "**")
+        tree = ast.parse(plain, mode="eval")
         root = _part(tree.body, names, {"x": n_states, "u": n_inputs})
         return Formula(text, tuple(dict.fromkeys(_variables(root))), root)
     except InputError:

@@ -11,6 +11,7 @@ from tube_rigs import AT_REST, box, cart, drag, mass, position_only, table
 
 import learnrmpc as lr
 from learnrmpc.io.controllers import load_controller
+from learnrmpc.plant import arguments_of
 
 VERSION_1 = Path(__file__).with_name("fixtures") / "controller_1"
 KINDS = [lr.RobustMPC, lr.TubeMPC, lr.SafetyFilter]
@@ -175,3 +176,19 @@ def test_a_failed_save_keeps_the_old_file_and_the_run(tmp_path, monkeypatch):
         mpc.save(tmp_path / "c.json")
     assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
     assert mpc.past_inputs == twin.past_inputs != 0
+
+
+@pytest.mark.parametrize("ode", [{}, {"ode": True, "measured_rates": box([-0.1], [0.1])}])
+def test_the_weather_and_the_inputs_error_come_back(ode, tmp_path):
+    def room(error):
+        limits = box([-2], [2]), box([-3], [3])
+        keywords = {"E": 0.5, "measured_disturbances": box([-1], [1]), "input_error": box([-error], [error])}
+        return lr.Plant.from_continuous(-1, 1, 1, *limits, step=0.1, **keywords, **ode)
+
+    W = lr.DisturbanceSets.constant(room(0.1), -0.1, 0.1)
+    mpc = lr.TubeMPC(room(0.2), W, 1, 1, 5, target=[1.99], forecast_error=0.25)
+    mpc.save(tmp_path)
+    loaded = load_controller(tmp_path)
+    assert repr(arguments_of(loaded.plant)) == repr(arguments_of(mpc.plant))
+    ours, theirs = (each.solve([1], forecast=[0, 0.5, 0.5]) for each in (mpc, loaded))
+    assert np.array_equal(ours.upper, theirs.upper)

@@ -20,6 +20,7 @@ PLANT = lr.Plant(
     [
         ("-20 * sign(v) + 3", 23),
         ("-2 * v^2", -8),
+        ("−2\xa0*\n v^2", -8),
         ("max(sin(x[0]), 0) / pi", math.sin(1) / math.pi),
         ("abs(v) ** -1", 0.5),
     ],

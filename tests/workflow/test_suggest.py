@@ -172,8 +172,17 @@ def test_what_the_log_cannot_tell_apart_stays(tmp_path, suggest, rig):
     assert (plant["A"], plant["B"], plant.get("delay")) == (rig.written.get("A", rig.A), rig.B, None)
 
 
-def test_only_the_tuning_part_is_used(tmp_path, suggest):
-    problem = CART.write(tmp_path, log={"held_out_files": ["not yet recorded.csv"]})
+@pytest.mark.parametrize(
+    ("tables", "last"),
+    [
+        ({}, 300),
+        ({"log": {"tuning_fraction": 0.5, "held_out_files": ["not yet recorded.csv"]}}, 200),
+        ({"learning": {"zero_mean": True}}, 100),
+    ],
+    ids=["all but the held-out part", "the file's tuning part", "a tuning part for a random bound"],
+)
+def test_only_its_own_part_of_the_log_is_used(tmp_path, suggest, tables, last):
+    problem = CART.but(rows=402, limits=([-30, -3], [30, 3])).write(tmp_path, **tables)
 
     def proposal(rows):
         def kick(table):
@@ -183,8 +192,8 @@ def test_only_the_tuning_part_is_used(tmp_path, suggest):
         return suggest(problem).file
 
     clean = proposal([])
-    assert (clean["log"]["tuning_fraction"], clean["log"].get("held_out_fraction")) == (0.25, None)
-    assert proposal(slice(301, None, 2)) == clean != proposal([300])
+    assert ("tuning_fraction" in clean["log"]) == bool(tables)
+    assert proposal(slice(last + 2, None, 2)) == clean != proposal([last])
 
 
 OWN = {"unmodelled": 0.05, "variance": 1, "length_scale": 0.7, "rkhs_bound": 9, "prior": [-1.6, 1.6]}
@@ -220,7 +229,7 @@ def test_a_glitch_is_named_and_can_be_excluded_as_told(tmp_path, suggest):
     def glitch(table):
         table[150, 2] += 0.15  # 50 standard deviations of a step's scatter
 
-    problem = CART.write(tmp_path)
+    problem = CART.but(limits=([-30, -3], [30, 3])).write(tmp_path)
     change_log(problem, glitch)
     done = suggest(problem)
     assert "log.csv, lines 151 to 153" in done.err and done.codes == ["outliers"]

@@ -7,6 +7,7 @@ maximises the likelihood for θ ~ N(0, variance · I) and e ~ N(0, ridge · vari
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, cached_property
 
@@ -14,6 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import solve_triangular
 from scipy.linalg.lapack import dpstrf
+from scipy.optimize import minimize_scalar
 from scipy.sparse import csr_array
 from scipy.spatial import KDTree
 from sklearn.gaussian_process.kernels import RBF, Kernel, Matern
@@ -30,10 +32,10 @@ CLEARLY_LIKELIER = 10.0  # in −2 ln likelihood, so 150 times
 _CELLS = 64  # over which a subset is spread
 _CENTRES_PER_FEATURE = 120  # of the basis on one side of the breaks, at most
 _BASIS_TOLERANCE = 1e-10  # of the kernel's variance, which the basis may leave out
-_RIDGES = np.logspace(-9, 1, 51)
+_RIDGES = np.logspace(-9, 1, 501)
 _SHORTEST_SCALE = 0.015  # of a feature's spread
 _SPACINGS = 1.5  # below this many spacings of the samples, noise would pass for signal
-_SEARCH_STEPS = (4.0, 2.0, 2**0.5, 2**0.25)
+_SCALE_TOLERANCE = 0.03  # relative
 _MOST_CHANGES = 24
 _SLOPE_STEP = 1e-3  # of a length scale
 _NO_VARIANCE = 1e-200  # stands for labels that are all 0
@@ -209,6 +211,16 @@ def three_digits(value: float) -> float:
     return float(f"{value:.3g}")
 
 
+def _along(trial: Callable[[Array], Curve], scales: tuple[float, ...], column: int, ends: Array) -> Curve:
+    """The most likely curve with one length scale between two ends."""
+
+    def at(log_scale: float) -> Curve:
+        return trial(np.where(np.arange(len(scales)) == column, math.exp(log_scale), scales))
+
+    options = {"xatol": _SCALE_TOLERANCE}
+    return at(minimize_scalar(lambda each: at(each).cost, bounds=np.log(ends), options=options).x)
+
+
 def tune(
     sums: WeightedSums,
     zones: Breaks,
@@ -243,11 +255,10 @@ def tune(
     flattest = best = trial(longest)
     for halvings in range(1, math.ceil(math.log2((longest / shortest).max())) + 1):
         best = min(best, trial(longest / 2**halvings), key=lambda curve: curve.cost)
-    # A pattern search along each feature, with ever smaller steps.
-    for step in _SEARCH_STEPS[2 * (n_features == 1) :]:
-        for column in range(n_features):
-            for factor in (step, 1 / step):
-                scales = np.array(best.length_scale)
-                scales[column] *= factor
-                best = min(best, trial(scales), key=lambda curve: curve.cost)
+    for column in [0] if n_features == 1 else 2 * list(range(n_features)):
+        # With several features, one may matter far less than the others.
+        ends = np.array([shortest[column], longest[column]])
+        if n_features == 1:
+            ends = np.clip(best.length_scale[0] * np.array([0.5, 2]), *ends)
+        best = min(best, _along(trial, best.length_scale, column, ends), key=lambda curve: curve.cost)
     return best if best.cost < flattest.cost - CLEARLY_LIKELIER else flattest

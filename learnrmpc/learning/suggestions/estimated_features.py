@@ -16,13 +16,17 @@ from learnrmpc._checks import Array
 from learnrmpc.learning.inputs import with_a_column
 from learnrmpc.learning.kernels.margins import largest_change
 from learnrmpc.learning.labels.outputs import window_labels
-from learnrmpc.learning.suggestions.channels import LogView
-from learnrmpc.learning.suggestions.error_bounds import ROOM, ErrorBounds
-from learnrmpc.learning.suggestions.regression import KernelShape, three_digits
+from learnrmpc.learning.labels.prepared import PreparedLog
+from learnrmpc.learning.suggestions.curves import KernelShape, three_digits
+from learnrmpc.learning.suggestions.model_fit import ModelFit
+from learnrmpc.learning.suggestions.split import ROOM
 from learnrmpc.learning.suggestions.terms import KernelProposal, propose_range, steepest_slope
 from learnrmpc.learning.tabulate.ranges import term_range
+from learnrmpc.plant import Plant, has_exact_states
+from learnrmpc.sets.term import Term
 
 _WORTH_IT = 0.85  # the most that an assumption may leave of some term's errors
+_JUDGED_ROWS = 400  # the labels' errors are much the same all along a log
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,50 +37,54 @@ class TermAssumptions:
     prior: tuple[float, float] | None
     lipschitz: float | None
     limits: tuple[Array, Array]
+    unmodelled: float
+    known: Term | None
 
 
-def _label_errors(view: LogView, bounds: ErrorBounds, assumed: Sequence[TermAssumptions]) -> Array:
+def _label_errors(plant: Plant, log: PreparedLog, fit: ModelFit, assumed: Sequence[TermAssumptions]) -> Array:
     """For each term, the usual bound on the error of its best labels."""
     kernels = [
         each.kernel.variance * KernelShape(term.smoothness, each.kernel.length_scale).kernel()
-        for each, term in zip(assumed, view.terms, strict=True)
+        for each, term in zip(assumed, fit.terms, strict=True)
     ]
     ranges = [
-        term_range(kernel, each.kernel.rkhs_bound, prior=each.prior, unmodelled=unmodelled)
-        for kernel, each, unmodelled in zip(kernels, assumed, bounds.unmodelled, strict=True)
+        term_range(kernel, each.kernel.rkhs_bound, prior=each.prior, unmodelled=each.unmodelled)
+        for kernel, each in zip(kernels, assumed, strict=True)
     ]
-    features = [term.features for term in view.terms]
-    log = view.model.seen_by(view.log)
-    known = [term.known for term in view.terms]
-    plant = bounds.on(view.model.plant)
+    features = [term.features for term in fit.terms]
+    known = [each.known for each in assumed]
     all_labels = window_labels(plant, log, features, np.array(ranges), known=known, check=False)
     errors = []
-    for labels, kernel, each, unmodelled in zip(all_labels, kernels, assumed, bounds.unmodelled, strict=True):
+    for labels, kernel, each in zip(all_labels, kernels, assumed, strict=True):
+        if not len(labels):
+            errors.append(np.inf)
+            continue
         radius = np.median(with_a_column(labels.radii), axis=0, keepdims=True)
         change = largest_change(kernel, each.kernel.rkhs_bound, radius, lipschitz=each.lipschitz)[0]
-        errors.append(labels.errors.min() + unmodelled + change)
+        errors.append(labels.errors.min() + each.unmodelled + change)
     return np.array(errors)
 
 
 def narrow_with_priors(
-    view: LogView, bounds: ErrorBounds, assumed: Sequence[TermAssumptions]
+    plant: Plant, log: PreparedLog, fit: ModelFit, assumed: Sequence[TermAssumptions]
 ) -> list[TermAssumptions]:
     """The assumptions, with each `lipschitz` and `prior` that is missing and worth having."""
     assumed = list(assumed)
-    if view.model.plant.C is None and bounds.sensor_noise is None:
+    if has_exact_states(plant) and not plant.ode:
         return assumed
-    errors = _label_errors(view, bounds, assumed)
+    first = int(fit.stretches.steps[len(fit.stretches.steps) // 2, 0])
+    log = log.part(max(first - _JUDGED_ROWS // 2, 0), first + _JUDGED_ROWS // 2)
+    errors = _label_errors(plant, log, fit, assumed)
     for key in ("lipschitz", "prior"):
-        for j, channel in enumerate(view.channels[: len(assumed)]):
-            assert channel.fit is not None
-            if getattr(assumed[j], key) is not None:
+        for j, load in enumerate(fit.loads):
+            if getattr(assumed[j], key) is not None or not fit.terms[j].features:
                 continue
             trial = assumed.copy()
             if key == "prior":
-                trial[j] = replace(assumed[j], prior=propose_range(channel.fit, *assumed[j].limits))
+                trial[j] = replace(assumed[j], prior=propose_range(load, *assumed[j].limits))
             else:
-                trial[j] = replace(assumed[j], lipschitz=three_digits(ROOM * steepest_slope(channel.fit)))
-            trial_errors = _label_errors(view, bounds, trial)
+                trial[j] = replace(assumed[j], lipschitz=three_digits(ROOM * steepest_slope(load)))
+            trial_errors = _label_errors(plant, log, fit, trial)
             if (trial_errors < _WORTH_IT * errors).any():
                 assumed = trial
                 errors = trial_errors

@@ -142,7 +142,7 @@ class Measurements:
         return cls(outputs[::every], parts, measured[::every], links)
 
     @classmethod
-    def from_log(cls, log: PreparedLog, step: float | None, measured: Array | None = None) -> Measurements:
+    def from_log(cls, log: PreparedLog, step: float | None) -> Measurements:
         """Where a resampled log had a whole number of rows in each step, those are the parts."""
         jumps = log.jumps
         inputs = log.inputs[:, None]
@@ -159,7 +159,7 @@ class Measurements:
                     changes, (jumps.steps, part.astype(int) + later, jumps.columns), share * jumps.sizes
                 )
             inputs = inputs + np.cumsum(changes, axis=1)[:, :parts]
-        return cls(log.outputs, inputs, np.empty((len(log), 0)) if measured is None else measured, log.joined)
+        return cls(log.outputs, inputs, log.measured, log.joined)
 
     @property
     def parts(self) -> int:

@@ -21,7 +21,8 @@ from learnrmpc._checks import Array
 from learnrmpc.errors import CertificationError
 from learnrmpc.learning.labels.prepared import Indices
 from learnrmpc.learning.suggestions.curves import CLEARLY_LIKELIER, spread_out
-from learnrmpc.learning.suggestions.fit import BLOCK, LoggedPath, ModelFit
+from learnrmpc.learning.suggestions.fit import BLOCK
+from learnrmpc.learning.suggestions.model_fit import LoggedPath, ModelFit
 from learnrmpc.learning.suggestions.smoothing import Chain, state_scales
 from learnrmpc.learning.suggestions.stretches import responses
 

@@ -34,7 +34,7 @@ _SMALLEST = 1e-5  # of the largest size that a source could have
 _ROUNDING = 1e-13  # of the outputs that enter a contrast
 _ODD = 3.0  # times the usual residual: a stretch beyond this is weighted down to it
 _ITERATIONS = 40
-_SETTLED = 0.01  # the change of any size's logarithm
+_SETTLED = 0.5  # the slope of ln likelihood along any size's logarithm
 
 
 @dataclass(frozen=True, eq=False)
@@ -161,10 +161,9 @@ class Contrasts:
             shares = inverse @ self._sources
             found = self._by_source((((weights[:, None] * errors) @ shares) ** 2).sum(axis=0))
             expected = self._by_source(counts @ shares**2)
-            before = sizes
-            sizes = np.maximum(sizes * np.sqrt(found / np.where(present, expected, 1)), _SMALLEST * largest)
-            if np.allclose(sizes, before, rtol=_SETTLED, atol=0):
+            if np.abs(sizes**2 * (found - expected)).max() < _SETTLED:
                 break
+            sizes = np.maximum(sizes * np.sqrt(found / np.where(present, expected, 1)), _SMALLEST * largest)
         return sizes
 
     def plausible(self, residuals: Array, sizes: Array, weights: Array, source: int, wanted: float) -> float:

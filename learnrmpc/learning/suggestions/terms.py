@@ -8,16 +8,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from learnrmpc._checks import Array
-from learnrmpc.learning.suggestions.channels import Channel, TermFit, TermSetup
-from learnrmpc.learning.suggestions.error_bounds import ROOM
-from learnrmpc.learning.suggestions.kernel import NOISE_FACTOR, NORM_FACTOR
-from learnrmpc.learning.suggestions.regression import three_digits, tune
+from learnrmpc.learning.suggestions.curves import CLEARLY_LIKELIER, Curve, three_digits, tune
+from learnrmpc.learning.suggestions.kernel import norm_bound
+from learnrmpc.learning.suggestions.model_fit import ModelFit
+from learnrmpc.learning.suggestions.split import ROOM
 
 _GRID_POINTS = 2_000  # over the limits, at which the fit's range is read
 _DEVIATIONS = 2.0  # of the fit, which its range must cover where there were no samples
 _ROUGHER = (2.5, 1.5)  # the smoothness of Matérn kernels
-_CLEARLY_LIKELIER = 6.0  # in −2 ln likelihood, so 20 times
-_TRIAL_RIDGES = np.logspace(-8, 1, 10)
+_TRIAL_RIDGES = np.logspace(-8, 3, 12)
 
 
 @dataclass(frozen=True)
@@ -29,79 +28,75 @@ class KernelProposal:
     rkhs_bound: float
 
 
-def propose_smoothness(fit: TermFit, term: TermSetup) -> float:
-    """The term's own, unless a rougher kernel is clearly more likely.
+def propose_smoothness(fit: ModelFit, j: int) -> float:
+    """The term's own, unless a rougher kernel is clearly more likely, and gives another curve.
 
     No smooth function has a kink, as of a saturation, and a band for smooth ones cuts the corner. With
     several features, a rough kernel would need far more samples than logs have.
     """
+    term = fit.terms[j]
     if len(term.features) != 1:
         return term.smoothness
-    costs = {smoothness: tune(fit.sums, term.zones, smoothness).cost for smoothness in _ROUGHER}
-    best = min(costs, key=costs.__getitem__)
-    return best if costs[best] < fit.smoother.cost - _CLEARLY_LIKELIER else term.smoothness
+    best = fit.loads[j]
+    for smoothness in _ROUGHER:
+        trial = tune(best.sums, term.zones, smoothness, errors=fit.feature_errors(j))
+        differs = np.abs(trial.at_samples - best.at_samples).max() > best.scatter / 2
+        if trial.cost > best.cost - CLEARLY_LIKELIER or not differs:
+            break
+        best = trial
+    return best.basis.shape.smoothness
 
 
 def propose_kernel(
-    fit: TermFit, variance: float | None = None, rkhs_bound: float | None = None
+    load: Curve, variance: float | None = None, rkhs_bound: float | None = None
 ) -> KernelProposal:
     """B is twice the norm of the fit, and at least 2. What is given stays, and the rest makes up for it."""
-    # Labels that look like pure noise have a fit of almost no norm, which rules out far too much.
-    size = NORM_FACTOR * max(fit.smoother.norm(fit.sums.values), math.sqrt(fit.smoother.variance))
+    size = norm_bound(load)
     if variance is None:
-        variance = three_digits(fit.smoother.variance if rkhs_bound is None else (size / rkhs_bound) ** 2)
+        variance = three_digits(load.variance if rkhs_bound is None else (size / rkhs_bound) ** 2)
     if rkhs_bound is None:
         rkhs_bound = three_digits(size / math.sqrt(variance))
-    return KernelProposal(variance, fit.length_scale, rkhs_bound)
+    return KernelProposal(variance, load.length_scale, rkhs_bound)
 
 
-def propose_noise(channel: Channel) -> float:
-    """The level of a zero-mean scatter in each step's d that would explain the residuals, as in `suggest`."""
-    series = channel.working
-    peak = np.abs(series.residuals).max() / math.sqrt(2 * math.log(2 * len(series.starts)))
-    return three_digits(NOISE_FACTOR * max(series.rms, peak) / np.linalg.norm(series.window.terms))
+def least_norm(load: Curve, variance: float, error: float) -> float:
+    """A norm that any term needs to fit the n sums y with errors of the root mean square `error`.
 
-
-def least_norm(fit: TermFit, variance: float, error: float) -> float:
-    """A norm that any term needs to come within `error` of the labels y.
-
-    For any weights a, |aᵀy| − error ‖a‖₁ ≤ ‖f‖ ‖Φᵀa‖, where ‖f‖² adds up over the sides of the breaks.
+    For any weights a, |aᵀy| − error √n ‖a‖ ≤ ‖f‖ ‖Φᵀa‖, where ‖f‖² adds up over the sides of the breaks.
     """
-    design = fit.smoother.design
-    y = fit.sums.values
-    U, singular, _ = np.linalg.svd(design, full_matrices=False)
-    needed = 0.0
-    for ridge in _TRIAL_RIDGES:
-        a = U @ (U.T @ y / (singular**2 + ridge))
-        needed = max(needed, (a @ y - error * np.abs(a).sum()) / np.linalg.norm(design.T @ a))
-    return needed / math.sqrt(variance * len(fit.smoother.basis.columns()))
+    felt = load.singular > 0
+    singular = load.singular[felt]
+    y = (load.axes @ load.coefficients)[felt] * (singular**2 + load.ridge) / singular  # along Φ's own axes
+    weights = y / (singular**2 + _TRIAL_RIDGES[:, None])
+    beyond = weights @ y - error * math.sqrt(len(load.sums.values)) * np.linalg.norm(weights, axis=1)
+    needed = max((beyond / np.linalg.norm(weights * singular, axis=1)).max(), 0.0)
+    return needed / math.sqrt(variance * len(load.basis.columns()))
 
 
-def propose_range(fit: TermFit, lower: Array, upper: Array) -> tuple[float, float]:
+def propose_range(load: Curve, lower: Array, upper: Array) -> tuple[float, float]:
     """A range for the term, over the limits and the samples. It is wide where there are no samples."""
     if not len(lower):  # a term with no features is fitted at one point
         lower = upper = np.zeros(1)
     count = round(_GRID_POINTS ** (1 / len(lower)))
     grid = np.stack(np.meshgrid(*np.linspace(lower, upper, count).T), axis=-1).reshape(-1, len(lower))
-    points = np.vstack([grid[fit.smoother.basis.zones.side_of(grid) >= 0], fit.sums.points])
-    doubt = _DEVIATIONS * fit.smoother.deviation(points)
-    low = (fit(points) - doubt).min()
-    high = (fit(points) + doubt).max()
+    points = np.vstack([grid[load.basis.zones.side_of(grid) >= 0], load.points])
+    values = load(points)
+    doubt = _DEVIATIONS * load.deviation(points)
+    low = (values - doubt).min()
+    high = (values + doubt).max()
     room = (ROOM - 1) * (high - low) / 2
     # An offset may be far larger than the range, so the digits count from the range.
     decimals = 2 - math.floor(math.log10(high - low))
     return round(float(low - room), decimals), round(float(high + room), decimals)
 
 
-def leaves_range(channel: Channel, length: int, prior: tuple[float, float], error: float) -> bool:
-    """Whether some window of one length shows the term outside `prior`, by more than its `error`."""
-    sums = channel.series[length].sums
-    assert sums is not None
+def leaves_range(load: Curve, prior: tuple[float, float], error: float) -> bool:
+    """Whether the term is clearly outside `prior` at some sample, by more than `error`."""
     low, high = prior
-    reach = abs(sums.weights).sum(axis=1) * (high - low) / 2 + error
-    return bool((np.abs(sums.values - (low + high) / 2) > reach).any())
+    doubt = _DEVIATIONS * load.deviation(load.points)
+    return bool((np.abs(load.at_samples - (low + high) / 2) > (high - low) / 2 + error + doubt).any())
 
 
-def steepest_slope(fit: TermFit) -> float:
+def steepest_slope(load: Curve) -> float:
     """The largest length of the fit's gradient at the samples."""
-    return float(np.linalg.norm(fit.gradients(), axis=1).max())
+    return float(np.linalg.norm(load.gradients(), axis=1).max())

@@ -44,7 +44,7 @@ class FileProposal:
         owner = f" of {self.term_names[int(table[1])]!r}" if table[0] == "unknown" else ""
         self.warn(
             "value-replaced",
-            f"The tuning part contradicts {key}{owner}, which was {was}, so a larger one is proposed.",
+            f"The log contradicts {key}{owner}, which was {was}, so a larger one is proposed.",
         )
 
 

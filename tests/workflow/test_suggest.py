@@ -76,7 +76,8 @@ def test_a_raw_log_gives_sets_that_hold_the_truth(tmp_path, suggest, name):
         assert "sensor_noise" not in done.file["limits"]
 
     result = design(read_problem(done.path))
-    assert (result.failure, result.warnings, result.W.delta) == (None, [], 0)
+    assert (result.failure, result.W.delta) == (None, 0)
+    assert {each.code for each in result.warnings} <= {"change-within-step"}  # these rigs do hold d
     states = np.random.default_rng(0).uniform(*rig.limits, (2000, len(rig.states)))
     lower, upper = result.W.interval(states)
     d = rig.d(states.T, None).T

@@ -76,11 +76,14 @@ def random_rig(seed):
             "recover": seed % 13 % 4 != 2,
             "forecast_error": 0.2 if measured else 0,
         }
+        forecast = np.zeros((1, measured)) if measured else None
         try:
             guard = lr.SafetyFilter(plant, sets[1], unit**-2, 1, HORIZON, **options)
-            guard(np.zeros(plant.n_outputs), forecast=np.zeros((1, measured)) if measured else None)
+            with warnings.catch_warnings():
+                warnings.simplefilter("error", lr.AssumptionWarning)  # `recover` only warns of no first plan
+                guard(np.zeros(plant.n_outputs), forecast=forecast)
             guard.update(sets[0])
-        except lr.InfeasibleError:
+        except (lr.InfeasibleError, lr.AssumptionWarning):
             continue
         return rig(guard, sets, options["initial_states"])
     raise AssertionError(f"No design for seed {seed}.")

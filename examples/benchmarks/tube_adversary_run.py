@@ -2,7 +2,7 @@
 
 python examples/benchmarks/tube_adversary_run.py [steps]
 
-A million steps take about a quarter of an hour of CPU time.
+A million steps take about half an hour of CPU time.
 """
 
 import itertools

@@ -251,6 +251,108 @@ def test_a_jump_is_pointed_out(tmp_path, suggest, position):
     assert suggest(with_keys(rig, breaks=[zone]).write(tmp_path)).err == ""
 
 
+def test_an_odes_jump_gets_its_break(tmp_path, suggest):
+    rig = CART.but(d=lambda x, u: -0.5 * np.sign(x[1:]) - 0.2 * x[1:], substeps=10, rows=600)
+    done = suggest(rig.but(written={"ode": True}).write(tmp_path))
+    (zone,) = done.term["breaks"]
+    assert zone["position"] == 0 and zone["half_width"] < 0.2 and done.term["unmodelled"] < 0.1
+
+
+@pytest.mark.parametrize("outputs", [None, ["position"]])
+def test_motion_within_a_step_is_no_reason_to_change_an_exact_model(tmp_path, suggest, outputs):
+    rig = CART.but(substeps=20, push=0.005, rows=600, outputs=outputs)
+    done = suggest(rig.write(tmp_path))
+    assert (done.file["plant"]["A"], done.file["plant"]["B"]) == (rig.A, rig.B)
+    assert ("sensor_noise" in done.file["limits"]) == bool(outputs)
+
+
+def test_names_are_replaced_by_their_fitted_values(tmp_path, suggest):
+    written = {"A": [[0, 1], [0, "-damping"]], "B": [[0], ["2 * gain"]]}
+    done = suggest(PENDULUM.but(delay=2, substeps=1, rows=800, written=written).write(tmp_path))
+    plant = done.file["plant"]
+    assert (plant["delay"], plant["A"][0], plant["A"][1][0], done.err) == (2, [0, 1], 0, "")
+    assert (plant["A"][1][1], plant["B"][1][0]) == pytest.approx((-2, 20), rel=0.02)
+    assert float(re.search(r"gain = ([\d.]+\d)", done.out)[1]) == pytest.approx(10, rel=0.02)
+
+
+LEVEL = """
+[plant]
+states = ["level"]
+inputs = ["pump"]
+measured = ["rain"]
+continuous = false
+step = 1
+A = [[0.9]]
+B = [[0.5]]
+E = [[0.2]]
+G = [[1]]
+
+[limits]
+states = { lower = [-3], upper = [2] }
+inputs = { lower = [-2], upper = [2] }
+measured = { lower = [-1], upper = [1] }
+
+[log]
+files = ["log.csv"]
+
+[[unknown]]
+features = []
+known = "-0.1 * sin(level)"
+"""
+
+
+def level_log(folder, *, late=False, rim=np.inf, calm_rows=0):
+    """d is the known formula, plus a scatter within ±0.02."""
+    rng = np.random.default_rng(0)
+    pump = np.repeat(rng.uniform(-0.5, 0.5, 200), 3) + 0.5 * np.sin(np.arange(600) / 20)
+    rain = rng.uniform(-1, 1, 600)
+    scatter = rng.uniform(-0.02, 0.02, 600) * np.where(np.arange(600) < calm_rows, 0.1, 1)
+    levels = [0.0]
+    for push in (0.5 * pump + 0.2 * rain + scatter)[:-1]:
+        levels.append(min(0.9 * levels[-1] - 0.1 * np.sin(levels[-1]) + push, rim))
+    table = np.column_stack([levels, np.roll(pump, int(late)), rain])
+    np.savetxt(folder / "log.csv", table, "%.10g", ",", header="level,pump,rain", comments="")
+    (folder / "problem.toml").write_text(LEVEL)
+    return folder / "problem.toml"
+
+
+@pytest.mark.parametrize("flaw", [{}, {"late": True}, {"calm_rows": 200}], ids=["none", "late", "calm start"])
+def test_a_late_input_or_a_calm_start_gives_the_same_bounds(tmp_path, suggest, flaw):
+    done = suggest(level_log(tmp_path, **flaw))
+    assert done.file["log"].get("input_shift") == (1 if "late" in flaw else None)
+    assert done.file["plant"] == tomllib.loads(LEVEL)["plant"] and "sensor_noise" not in done.file["limits"]
+    assert 0.02 < done.term["unmodelled"] < 0.032 and "length_scale" not in done.term
+    assert design(read_problem(done.path)).failure is None
+
+
+def test_an_overflow_beyond_the_limits_is_excluded_in_every_part(tmp_path, suggest):
+    problem = level_log(tmp_path, rim=2.1)
+    problem.write_text(
+        LEVEL.replace("lower = [-3]", "lower = [-5]").replace('known = "-0.1 * sin(level)"', "")
+    )
+    problem.write_text(problem.read_text().replace("features = []", 'features = ["level"]'))
+    done = suggest(problem)
+    assert done.codes == ["beyond-limits"] and done.term["unmodelled"] < 0.035
+    levels = lr.read_log(tmp_path / "log.csv", ["level"])[:, 0]
+    excluded = {line for each in done.file["log"]["exclude"] for line in range(each["from"], each["to"] + 1)}
+    assert excluded == set(np.flatnonzero(levels > 2) + 2) and max(excluded) > 450
+    assert design(read_problem(done.path)).failure is None
+
+
+def test_logs_that_differ_by_rounding_get_nearly_the_same_proposal(tmp_path, suggest):
+    problem = MOTOR.but(rows=800).write(tmp_path)
+    first = suggest(problem).term
+
+    def rounded(table):
+        table[:, 1:] = table[:, 1:].round(6)
+
+    change_log(problem, rounded)
+    second = suggest(problem).term
+    assert first.keys() == second.keys() and first["kernel"] == second["kernel"]
+    for key in set(first) - {"name", "features", "kernel"}:
+        assert first[key] == pytest.approx(second[key], rel=0.05), key
+
+
 def test_a_wrapped_angle_is_pointed_out(tmp_path, suggest):
     rig = MOTOR.but(sensor=lambda y, k, rng: y % (2 * np.pi), rows=600)
     assert "wrapped-angle" in suggest(rig.write(tmp_path)).codes

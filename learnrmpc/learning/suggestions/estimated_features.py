@@ -3,6 +3,7 @@
 An unmeasured velocity is known only as well as the force that changed it. Without a `prior`, that force may
 be anything that the norm bound allows. Without `lipschitz`, so may the term's change over the velocity's
 error. Both are further assumptions, so each is proposed only if it clearly narrows the labels' errors.
+An ODE always gets both, since its features move within every step.
 """
 
 from __future__ import annotations
@@ -17,7 +18,7 @@ from learnrmpc.learning.inputs import with_a_column
 from learnrmpc.learning.kernels.margins import largest_change
 from learnrmpc.learning.labels.outputs import window_labels
 from learnrmpc.learning.labels.prepared import PreparedLog
-from learnrmpc.learning.suggestions.curves import KernelShape, three_digits
+from learnrmpc.learning.suggestions.curves import Curve, KernelShape, three_digits
 from learnrmpc.learning.suggestions.model_fit import ModelFit
 from learnrmpc.learning.suggestions.split import ROOM
 from learnrmpc.learning.suggestions.terms import KernelProposal, propose_range, steepest_slope
@@ -65,27 +66,37 @@ def _label_errors(plant: Plant, log: PreparedLog, fit: ModelFit, assumed: Sequen
     return np.array(errors)
 
 
+def _missing(fit: ModelFit, assumed: Sequence[TermAssumptions]) -> list[tuple[str, int]]:
+    with_features = [j for j, term in enumerate(fit.terms) if term.features]
+    return [
+        (key, j) for key in ("lipschitz", "prior") for j in with_features if getattr(assumed[j], key) is None
+    ]
+
+
+def _with(assumed: TermAssumptions, key: str, load: Curve) -> TermAssumptions:
+    if key == "prior":
+        return replace(assumed, prior=propose_range(load, *assumed.limits))
+    return replace(assumed, lipschitz=three_digits(ROOM * steepest_slope(load)))
+
+
 def narrow_with_priors(
     plant: Plant, log: PreparedLog, fit: ModelFit, assumed: Sequence[TermAssumptions]
 ) -> list[TermAssumptions]:
     """The assumptions, with each `lipschitz` and `prior` that is missing and worth having."""
     assumed = list(assumed)
-    if has_exact_states(plant) and not plant.ode:
+    if plant.ode:
+        for key, j in _missing(fit, assumed):
+            assumed[j] = _with(assumed[j], key, fit.loads[j])
+    if plant.ode or has_exact_states(plant):
         return assumed
-    first = int(fit.stretches.steps[len(fit.stretches.steps) // 2, 0])
-    log = log.part(max(first - _JUDGED_ROWS // 2, 0), first + _JUDGED_ROWS // 2)
+    middle = int(fit.stretches.steps[len(fit.stretches.steps) // 2, 0])
+    log = log.part(max(middle - _JUDGED_ROWS // 2, 0), middle + _JUDGED_ROWS // 2)
     errors = _label_errors(plant, log, fit, assumed)
-    for key in ("lipschitz", "prior"):
-        for j, load in enumerate(fit.loads):
-            if getattr(assumed[j], key) is not None or not fit.terms[j].features:
-                continue
-            trial = assumed.copy()
-            if key == "prior":
-                trial[j] = replace(assumed[j], prior=propose_range(load, *assumed[j].limits))
-            else:
-                trial[j] = replace(assumed[j], lipschitz=three_digits(ROOM * steepest_slope(load)))
-            trial_errors = _label_errors(plant, log, fit, trial)
-            if (trial_errors < _WORTH_IT * errors).any():
-                assumed = trial
-                errors = trial_errors
+    for key, j in _missing(fit, assumed):
+        trial = assumed.copy()
+        trial[j] = _with(assumed[j], key, fit.loads[j])
+        trial_errors = _label_errors(plant, log, fit, trial)
+        if (trial_errors < _WORTH_IT * errors).any():
+            assumed = trial
+            errors = trial_errors
     return assumed

@@ -48,6 +48,12 @@ class ErrorSplit:
     process: Array
     least_terms: Array  # without what a noisy sensor may hide
 
+    def times(self, other: ErrorSplit) -> float:
+        """The product of the ratios of the sensors' and the terms' bounds to those of another split."""
+        own, others = (np.append(each.sensors, each.terms) for each in (self, other))
+        both = (own > 0) & (others > 0)
+        return float(np.prod(own[both] / others[both]))
+
 
 def term_ranges(fit: ModelFit) -> Array:
     """Of each term over the log, with its known part."""

@@ -25,6 +25,7 @@ from learnrmpc.learning.suggestions.fit import (
     settle,
 )
 from learnrmpc.learning.suggestions.model_fit import ModelFit
+from learnrmpc.learning.suggestions.split import ROOM, split_error
 
 Parameters = Mapping[str, Array]
 
@@ -157,8 +158,11 @@ def with_clear_changes(
     parameters = {**named, **candidates}
     # Where an input mimics a state, a delay would only stand in for a change that cannot be made.
     delays = possible_delays(fit, delays) if len(candidates) == len(possible) else [fit.model.delay]
-    best = fit
-    shrinks = 1.0
+
+    def finished(best: ModelFit) -> ModelFit:
+        model = replace(best.model.with_matrix(_rounded(best, parameters, written)), ode=fit.model.ode)
+        return fit_model(model, fit.log, fit.terms, sensors=fit.sensors)
+
     if _is_promising(fit, parameters, delays):
         # A change could soak up d's motion within a step, or the lack of it. So both get a hearing.
         bases = [fit]
@@ -170,9 +174,8 @@ def with_clear_changes(
         changed = _clear_changes(min(freed, key=lambda each: each.cost), named, candidates, fit.model.delay)
         gain = min(base.cost for base in bases) - changed.cost if changed else 0.0
         if changed and gain > _needed(fit) / 2:
-            best = changed
-            shrinks = math.exp(gain / 2)
-    if best is fit and not named:
-        return fit, shrinks
-    model = replace(best.model.with_matrix(_rounded(best, parameters, written)), ode=fit.model.ode)
-    return fit_model(model, fit.log, fit.terms, sensors=fit.sensors), shrinks
+            changed = finished(changed)
+            # Feedback within a step cancels some of d, which a false delay mimics. The largest errors tell.
+            if split_error(changed, path=changed.path).times(split_error(fit, path=fit.path)) < ROOM:
+                return changed, math.exp(gain / 2)
+    return finished(fit) if named else fit, 1.0

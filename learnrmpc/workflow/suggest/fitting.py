@@ -15,7 +15,7 @@ from learnrmpc.learning.suggestions.error_bounds import shows_sensor_noise
 from learnrmpc.learning.suggestions.findings import oddness
 from learnrmpc.learning.suggestions.fit import fit_model
 from learnrmpc.learning.suggestions.linear_model import LATE, Load, Measurements, Model
-from learnrmpc.learning.suggestions.model_fit import LoggedPath, ModelFit
+from learnrmpc.learning.suggestions.model_fit import ModelFit
 from learnrmpc.learning.suggestions.split import ROOM, split_error
 from learnrmpc.learning.suggestions.written_numbers import with_clear_changes
 from learnrmpc.limits import MAX_DELAY
@@ -125,11 +125,6 @@ def _beyond_limits(problem: ProblemData, log: PreparedLog) -> Mask:
     return np.hstack([values < lower, values > upper])
 
 
-def _bounds(fit: ModelFit, path: LoggedPath) -> Array:
-    split = split_error(fit, path=path)
-    return np.append(split.sensors, split.terms)
-
-
 def _excursions(beyond: Mask) -> Indices:
     """Within each column, a number for each stay beyond that limit, and 0 for a row within it."""
     return beyond * np.cumsum(beyond & ~np.pad(beyond, ((1, 0), (0, 0)))[:-1], axis=0)
@@ -151,10 +146,7 @@ def _spoiled(found: FittedProblem) -> Mask:
     if not left_out.any() or left_out.mean() > _MOST:
         return np.zeros_like(beyond)
     rest = _fit(found.problem, log.without(left_out))
-    before = _bounds(fit, path)
-    after = _bounds(rest, rest.everywhere())
-    both = (before > 0) & (after > 0)
-    return spoiled & (np.prod(before[both] / after[both]) > ROOM)
+    return spoiled & (split_error(fit, path=path).times(split_error(rest)) > ROOM)
 
 
 def _without_spoiled_rows(
@@ -176,8 +168,9 @@ def _without_spoiled_rows(
     names = [*problem.output_names, *problem.input_names]
     sides = [f"{name!r} is {side} its limit" for side in ("below", "above") for name in names]
     stretches = whole.sources.stretches(lines)
+    where = " or ".join(np.array(sides)[spoiled.any(axis=0)])
     text = (
-        f"Where {' or '.join(np.array(sides)[spoiled.any(axis=0)])}, the plant follows the model much worse, as if it "
+        f"Where {where}, the plant follows the model much worse, as if it "
         f"saturated or was pushed. Those lines are excluded: {whole.sources.places(stretches)}. If it can do "
         "the same within the limits, W does not cover that."
     )

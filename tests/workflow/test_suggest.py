@@ -294,6 +294,7 @@ measured = { lower = [-1], upper = [1] }
 
 [log]
 files = ["log.csv"]
+step = 1
 
 [[unknown]]
 features = []

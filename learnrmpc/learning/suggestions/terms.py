@@ -16,6 +16,7 @@ from learnrmpc.learning.suggestions.split import ROOM
 _GRID_POINTS = 2_000  # over the limits, at which the fit's range is read
 _DEVIATIONS = 2.0  # of the fit, which its range must cover where there were no samples
 _ROUGHER = (2.5, 1.5)  # the smoothness of Matérn kernels
+_FAR_LIKELIER = 2 * CLEARLY_LIKELIER  # since a rough kernel widens the band between the samples
 _TRIAL_RIDGES = np.logspace(-8, 3, 12)
 
 
@@ -29,7 +30,7 @@ class KernelProposal:
 
 
 def propose_smoothness(fit: ModelFit, j: int) -> float:
-    """The term's own, unless a rougher kernel is clearly more likely, and gives another curve.
+    """The term's own, unless a rougher kernel is far more likely.
 
     No smooth function has a kink, as of a saturation, and a band for smooth ones cuts the corner. With
     several features, a rough kernel would need far more samples than logs have.
@@ -40,8 +41,7 @@ def propose_smoothness(fit: ModelFit, j: int) -> float:
     best = fit.loads[j]
     for smoothness in _ROUGHER:
         trial = tune(best.sums, term.zones, smoothness, errors=fit.feature_errors(j))
-        differs = np.abs(trial.at_samples - best.at_samples).max() > best.scatter / 2
-        if trial.cost > best.cost - CLEARLY_LIKELIER or not differs:
+        if trial.cost > best.cost - _FAR_LIKELIER:
             break
         best = trial
     return best.basis.shape.smoothness

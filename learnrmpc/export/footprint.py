@@ -68,7 +68,8 @@ def footprint(design: TubeDesign, doubles: int, constants: Mapping[str, int], ro
     if design.fallback is not None:
         advice.append(
             f"A second set of gains, for the starts that the first cannot certify, takes "
-            f"{_kb(_ram(design) - _own_ram(design))} of RAM. A controller that is given its gain has one set."
+            f"{_kb(_ram(design) - _own_ram(design))} of RAM. It is made only where the usual gains "
+            "cannot hold the target, so an easier target or a narrower W may do without."
         )
     advice.append(
         f"The tables of W take {_kb(taken_by('_mean', '_radius', '_axis'))} of flash. A grid with fewer "

@@ -53,7 +53,7 @@ def sources(
     }
     files = {
         file.relative_to(_TEMPLATES).as_posix().replace(_STAND_IN, name): _filled(file, name, fields)
-        for file in sorted(_TEMPLATES.rglob("*.*"))
+        for file in sorted(_TEMPLATES.rglob("[!.]*.*"))
     }
     return files | runtime, needs
 

@@ -51,7 +51,7 @@ def recorded(mpc, y, u_wanted=None, **given):
 def write(mpc, steps, folder, name="chip", wished=None):
     """An export that replays `steps` in place of its own example. Returns its footprint."""
     wished = np.ones((1, mpc.plant.n_states), bool) if wished is None else wished
-    files, needs = sources(mpc._next_design, name, wished, steps, Captions())
+    files, needs = sources(mpc, name, wished, steps, Captions())
     for path, data in files.items():
         (folder / path).parent.mkdir(parents=True, exist_ok=True)
         (folder / path).write_bytes(data)

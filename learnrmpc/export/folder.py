@@ -89,7 +89,7 @@ def write_export(
     wished = _wished(mpc, reference_states, reference_rows)
     design = mpc._next_design
     example = record_example(design, mpc._options.initial_states, wished, isinstance(mpc, SafetyFilter))
-    files, needs = sources(design, name, wished, example, captions)
+    files, needs = sources(mpc, name, wished, example, captions)
     _replace(path, files)
     return needs
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -14,9 +14,11 @@ from learnrmpc._version import __version__
 from learnrmpc.control.tube.binding import RUNTIME, lib
 from learnrmpc.control.tube.design import TubeDesign
 from learnrmpc.control.tube.goal import Mask
+from learnrmpc.control.tube.mpc import TubeMPC
 from learnrmpc.export.example import RecordedStep, recorded_fields
 from learnrmpc.export.footprint import Footprint, footprint
 from learnrmpc.export.literals import Constants, double, quoted
+from learnrmpc.geometry.polytope import is_box
 
 _TEMPLATES = Path(__file__).with_name("templates")
 _STAND_IN = "stem"  # the controller's name in the templates, which are C as they stand but for @fields@
@@ -34,19 +36,19 @@ class Captions(NamedTuple):
 
 
 def sources(
-    design: TubeDesign, name: str, wished: Mask, example: Sequence[RecordedStep], captions: Captions
+    mpc: TubeMPC, name: str, wished: Mask, example: Sequence[RecordedStep], captions: Captions
 ) -> tuple[dict[str, bytes], Footprint]:
     """All files by their path, and the memory that they need. `wished` has a row for each of a preview."""
     runtime = {
         f"runtime/{file.relative_to(RUNTIME).as_posix()}": file.read_text(encoding="utf-8").encode()
         for file in sorted(RUNTIME.rglob("*.h"))
     }
-    fields, needs = _design_fields(design, name, wished)
+    fields, needs = _design_fields(mpc._next_design, name, wished)
     recorded, steps = recorded_fields(name, example)
     fields |= {
         "version": __version__,
         "runtime_id": "0x" + hashlib.sha256(b"".join(runtime.values())).hexdigest()[:7],
-        "signals": _signals(design, wished, captions),
+        "signals": _signals(mpc, wished, captions),
         "footprint": str(needs),
         "recorded": str(recorded),
         "steps": steps,
@@ -98,8 +100,9 @@ def _design_fields(design: TubeDesign, name: str, wished: Mask) -> tuple[dict[st
     return fields, footprint(design, used, constants.sizes, len(wished))
 
 
-def _signals(design: TubeDesign, wished: Mask, captions: Captions) -> str:
-    """What each entry of each vector is, as indented lines for a comment and for the README."""
+def _signals(mpc: TubeMPC, wished: Mask, captions: Captions) -> str:
+    """What the vectors hold and how a run starts, as indented lines for a comment and for the README."""
+    design = mpc._next_design
     data = design.data.fields
     lines = [quoted(captions.title)] if captions.title else []
     vectors = (("y", "outputs"), ("u", "inputs"), ("x", "states"), ("v", "measured"))
@@ -110,6 +113,17 @@ def _signals(design: TubeDesign, wished: Mask, captions: Captions) -> str:
             lines.append(line + (", which a reference names" if symbol == "x" and wished[0, i] else ""))
     scale = design.policy.model.regulator.state_scale
     target = np.where(np.abs(design.rest.x) < _DUST * scale, 0, design.rest.x)
-    lines.append("The target is x = (" + ", ".join(f"{x:.6g}" for x in target) + ").")
+    lines.append(f"The target is x = {_vector(target)}.")
+    if data["has_observer"]:
+        start = mpc._options.initial_states or design.policy.model.plant.states
+        lower, upper = map(_vector, start.bounds())
+        where = "between" if is_box(start) else "in initial_states, which is no box but lies between"
+        lines.append(f"A run must start with x {where} {lower} and {upper}.")
+    if data["known"] > data["states"]:
+        lines.append(f"Before a run, the input must have been u = {_vector(data['initial_input'])}.")
     lines.append(f"recover is {'on' if data['recover'] else 'off'}, and effort is {data['effort']}.")
     return "\n".join(f"    {line}" for line in lines)
+
+
+def _vector(values: Iterable[float]) -> str:
+    return "(" + ", ".join(f"{value:.6g}" for value in values) + ")"

@@ -1,6 +1,7 @@
 """The export under this machine's compilers."""
 
 import copy
+import re
 import shlex
 import shutil
 import subprocess
@@ -106,6 +107,16 @@ def test_constants_in_single_precision_do_not_compile(exported):
 def test_flags_that_void_the_guarantee_do_not_compile(exported, flag):
     with pytest.raises(RuntimeError, match="needs IEEE arithmetic"):
         chips.output("cc", flag, "-fsyntax-only", exported / "stem_system.c")
+
+
+def test_the_manuals_c_compiles(eventful, tmp_path):
+    tools.require("cc")
+    lr.export_c(eventful.mpc, tmp_path, "cart")
+    page = (Path(__file__).parents[2] / "docs" / "export.md").read_text(encoding="utf-8")
+    blocks = re.findall(r"^```c\n(.*?)^```", page, re.DOTALL | re.MULTILINE)
+    assert len(blocks) > 1
+    (tmp_path / "manual.c").write_text("\n".join(blocks), encoding="utf-8")
+    chips.output("cc", "-std=c99", *chips.STRICT, "-fsyntax-only", tmp_path / "manual.c")
 
 
 def test_exports_of_two_runtimes_do_not_meet(exported, tmp_path):

@@ -72,6 +72,14 @@ def test_the_newest_target_is_exported(mpc, tmp_path):
     assert "The target is x = (1.25, 0)." in (tmp_path / "README.md").read_text()
 
 
+def test_the_header_says_how_a_run_must_start(eventful, mpc, tmp_path):
+    lr.export_c(eventful.mpc, tmp_path)
+    header = (tmp_path / "controller.h").read_text()
+    assert "must start with x between (-1, -0.1) and (1, 0.1)." in header and "been u = (0)." in header
+    lr.export_c(mpc, tmp_path)
+    assert "must" not in (tmp_path / "controller.h").read_text().partition("*/")[0]
+
+
 def test_the_advice_is_true(tmp_path):
     long = lr.export_c(cart(horizon=16), tmp_path, reference_rows=16)
     short = lr.export_c(cart(horizon=8), tmp_path, reference_rows=8)

@@ -104,34 +104,64 @@ static void lr_build_response(lr_work *w) {
     }
 }
 
-/* Adds to a row of `growth` all that the segment of +- `vector` does to xi as it enters at each
- * lag. A radius is convex, so along a chord it lies below the chord of its values. */
-static void lr_add_growth(lr_work *w, double *growth, const double *vector, double *size) {
-    const lr_data *d = w->data;
-    const int xi = d->input_at;
-    const int columns = lr_tail_column(d, d->gauges, 0);
-    double *push = w->centres;
-    double *bend = w->spread;
-    for (int i = 0; i < xi; i++) {
-        size[i] = fabs(vector[i]);
+/* Adds to `radius` that of Phi^j times a box, along each gauge. */
+static void lr_add_box_response(const lr_work *w, double *radius, const double *box) {
+    const int columns = lr_tail_column(w->data, w->data->gauges, 0);
+    for (int i = 0; i < w->data->input_at; i++) {
+        const double *response = w->tables.response + i * columns;
+        for (int column = 0; box[i] != 0 && column < columns; column++) {
+            radius[column] += box[i] * fabs(response[column]);
+        }
     }
-    lr_combine(push, vector, w->tables.response, xi, columns, columns);
-    lr_combine(bend, size, w->tables.bend, xi, columns, columns);
+}
+
+/* Adds to `radius` that of Phi^j times the segment of +- `vector`, along each gauge. */
+static void lr_add_segment_response(lr_work *w, double *radius, const double *vector) {
+    const int columns = lr_tail_column(w->data, w->data->gauges, 0);
+    lr_combine(w->centres, vector, w->tables.response, w->data->input_at, columns, columns);
+    for (int column = 0; column < columns; column++) {
+        radius[column] += fabs(w->centres[column]);
+    }
+}
+
+/* The same for the noise of one step. `size` gets the box around that. */
+static void lr_add_noise_response(lr_work *w, double *radius, double *size) {
+    const lr_noise *noise = &w->data->loop_noise;
+    const int xi = w->data->input_at;
+    lr_add_box_response(w, radius, noise->allowance);
+    lr_add(size, 1, noise->allowance, xi);
+    for (int j = 0; j < noise->count; j++) {
+        lr_add_segment_response(w, radius, noise->generators + j * xi);
+        for (int i = 0; i < xi; i++) {
+            size[i] += fabs(noise->generators[j * xi + i]);
+        }
+    }
+}
+
+/* `growth` comes with the radius of Phi^j times a set that enters at every lag, and that lies
+ * within
+ * +- `size`. It leaves with the sum over the lags. A radius is convex, so along a chord it lies
+ * below the chord of its values. */
+static void lr_sum_over_lags(lr_work *w, double *growth, const double *size) {
+    const lr_data *d = w->data;
+    const int columns = lr_tail_column(d, d->gauges, 0);
+    double *bend = w->centres;
+    lr_combine(bend, size, w->tables.bend, d->input_at, columns, columns);
     for (int g = 0; g < d->gauges; g++) {
         double sum = 0;
         int column = lr_tail_column(d, g, 0);
         for (int block = 0; block < d->blocks; block++, column++) {
             const double b = lr_block_length(d, block);
+            const double push = growth[column];
             if (d->level[block] == 0) {
-                growth[column] += sum;
-                sum += fabs(push[column]);
+                growth[column] = sum;
+                sum += push;
             } else {
-                sum += (b + 1) / 2 * fabs(push[column]) + (b - 1) / 2 * fabs(push[column + 1]);
-                sum += b * bend[column];
-                growth[column] += sum;
+                sum += (b + 1) / 2 * push + (b - 1) / 2 * growth[column + 1] + b * bend[column];
+                growth[column] = sum;
             }
         }
-        growth[column] += sum;
+        growth[column] = sum;
     }
 }
 
@@ -141,37 +171,41 @@ static void lr_build_growth(lr_work *w) {
     const lr_data *d = w->data;
     const int xi = d->input_at;
     const int columns = lr_tail_column(d, d->gauges, 0);
-    double *fixed = w->tables.growth + 2 * d->terms * columns;
+    const int fixed_row = 2 * d->terms;
     lr_arena arena = {w->temporary, 0};
     double *centre = lr_take(&arena, d->signals);
     double *radius = lr_take(&arena, d->signals);
     double *vector = lr_take(&arena, xi);
     double *size = lr_take(&arena, xi);
-    lr_zero(w->tables.growth, (2 * d->terms + 1) * columns);
+    lr_zero(w->tables.growth, (fixed_row + 1) * columns);
     lr_set_entries(d, d->measured_range, centre, radius);
 
-    for (int entry = xi; entry < d->signals; entry++) {
-        const int is_fixed = entry < d->mean_at;
-        const double factor = is_fixed ? radius[entry] : 1;
-        double *growth = is_fixed ? fixed : w->tables.growth + (entry - d->mean_at) * columns;
-        for (int i = 0; i < xi; i++) {
-            vector[i] = factor * w->next[i * d->signals + entry];
+    for (int row = 0; row <= fixed_row; row++) {
+        const int first = row < fixed_row ? d->mean_at + row : xi;
+        const int end = row < fixed_row ? first + 1 : d->mean_at;
+        double *growth = w->tables.growth + row * columns;
+        lr_zero(size, xi);
+        if (row < fixed_row) {
+            radius[first] = 1;
+        } else {
+            lr_add_noise_response(w, growth, size);
         }
-        lr_add_growth(w, growth, vector, size);
-        for (int g = 0; g < d->gauges; g++) { /* what the entry adds at its own lag */
-            const double direct = factor * fabs(w->tables.readout[g * d->signals + entry]);
+        for (int entry = first; entry < end; entry++) {
+            for (int i = 0; i < xi; i++) {
+                vector[i] = radius[entry] * w->next[i * d->signals + entry];
+                size[i] += fabs(vector[i]);
+            }
+            lr_add_segment_response(w, growth, vector);
+        }
+        lr_sum_over_lags(w, growth, size);
+
+        for (int g = 0; g < d->gauges; g++) { /* what the entries add at their own lag */
+            const double *readout = w->tables.readout + g * d->signals;
+            const double direct = lr_abs_dot(readout + first, radius + first, end - first);
             for (int block = 0; direct != 0 && block <= d->blocks; block++) {
                 growth[lr_tail_column(d, g, block)] += direct;
             }
         }
-    }
-    for (int j = 0; j < d->loop_noise.count; j++) {
-        lr_add_growth(w, fixed, d->loop_noise.generators + j * xi, size);
-    }
-    for (int i = 0; i < xi; i++) {
-        lr_zero(vector, xi);
-        vector[i] = d->loop_noise.allowance[i];
-        lr_add_growth(w, fixed, vector, size);
     }
 }
 
@@ -237,18 +271,13 @@ static void lr_tail_rest(const lr_work *w, const double *point, double constant,
 static void lr_spread_start(lr_work *w) {
     const lr_data *d = w->data;
     const lr_zonotope *start = &w->set;
-    const int xi = d->input_at;
-    const int columns = lr_tail_column(d, d->gauges, 0);
-    lr_zero(w->spread, columns);
-    for (int j = 0; j < start->count + xi; j++) {
-        for (int i = 0; i < xi; i++) {
-            const double of_box = i == j - start->count ? start->box[i] : 0;
-            w->row[i] = j < start->count ? start->generators[i * start->capacity + j] : of_box;
+    lr_zero(w->spread, lr_tail_column(d, d->gauges, 0));
+    lr_add_box_response(w, w->spread, start->box);
+    for (int j = 0; j < start->count; j++) {
+        for (int i = 0; i < d->input_at; i++) {
+            w->row[i] = start->generators[i * start->capacity + j];
         }
-        lr_combine(w->centres, w->row, w->tables.response, xi, columns, columns);
-        for (int column = 0; column < columns; column++) {
-            w->spread[column] += fabs(w->centres[column]);
-        }
+        lr_add_segment_response(w, w->spread, w->row);
     }
 }
 

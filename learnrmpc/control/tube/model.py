@@ -86,7 +86,7 @@ class TubeModel:
         self.measured_range = _ranges(plant.measured_disturbances)
         self.input_error = _ranges(plant.input_error)
         self.given_states = plant.states if W.ode is None else W.ode.plant.states
-        self.pull_in = np.zeros(plant.n_states) if W.ode is None else np.full(plant.n_states, np.inf)
+        self.pull_in = np.zeros(plant.n_states) if W.ode is None else W.ode.state_pull_in
         self.constant = self.process_noise.centre + self.E @ self.measured_range.mean(axis=1)
         fields = self._layout() | self._plant_fields() | self._start_fields(options.initial_states)
         self.data = Struct("lr_data", fields | self._gauge_fields(phase)).replace(

@@ -103,7 +103,7 @@ class TubeMPC:
         observer_gain: ArrayLike | None = None,
         offset_free: bool = False,
         recover: bool = False,
-        effort: int = 4,
+        effort: int = 3,
         forecast_error: ArrayLike = 0,
     ) -> None:
         self.plant = self._given_plant = plant

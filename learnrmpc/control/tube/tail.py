@@ -19,7 +19,7 @@ from learnrmpc.limits import MAX_FEATURES
 DECAY = 1e-4  # the blocks go on until ‖Φʲ‖∞ is this small, in scaled states
 _BEYOND = 3  # and then for this many times as long in all, since a run may need slower slopes
 _MOST_DOUBLINGS = 24  # a loop that takes more than 2 to this power lags is too slow
-_TURN = 0.15  # the angle by which a mode at its full size may turn within a block
+_TURN = 0.2  # the angle by which a mode at its full size may turn within a block
 _MOST_BLOCKS = 512
 _WIDER_TURN = 1.3  # for the next try, if there were too many blocks
 

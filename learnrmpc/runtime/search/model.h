@@ -124,8 +124,12 @@ static void lr_linearise_path(lr_work *w) {
             lr_box box;
             for (int i = 0; i < d->term[t].features; i++) {
                 const lr_feature *feature = &d->term[t].feature[i];
-                box.range[i] =
-                    lr_around(w->path[k * d->signals + feature->signal], feature->secant_reach);
+                double reach = feature->secant_reach;
+                if (feature->index < d->states) { /* as wide as the tube, which evens out a jump */
+                    reach =
+                        lr_max(reach, lr_half_width(w->kept.stage[k * d->limits + feature->index]));
+                }
+                box.range[i] = lr_around(w->path[k * d->signals + feature->signal], reach);
             }
             lr_secant(&d->term[t], &box, w->model.slopes + (k * d->terms + t) * LR_MAX_FEATURES);
         }

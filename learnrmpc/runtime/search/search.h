@@ -155,8 +155,10 @@ static double lr_add_path(lr_work *w, double sign) {
     return largest;
 }
 
-/* Improves `candidate` by up to `sweeps` QPs, until its path is what the last one predicted. */
-static void lr_improve(lr_work *w, int sweeps) {
+/* Improves `candidate` by up to `sweeps` QPs, until its path is what the last one predicted.
+ * A step that costs far more than predicted is cut short. If no part of it will do, the candidate
+ * stays, unless it `has_failed`. */
+static void lr_improve(lr_work *w, int sweeps, int has_failed) {
     const lr_data *d = w->data;
     const int size = (d->horizon + 1) * d->inputs;
     double *trial = w->trial.offsets;
@@ -181,6 +183,7 @@ static void lr_improve(lr_work *w, int sweeps) {
             share *= lr_tuning.backtrack;
         }
         if (!is_taken) {
+            lr_add(w->candidate, has_failed && sweep == 0, w->step, size);
             return;
         }
         lr_copy(w->candidate, trial, size);
@@ -235,7 +238,8 @@ static lr_verdict lr_search(lr_work *w, int effort, int is_safe) {
     }
     lr_copy(w->candidate, w->start, (d->horizon + 1) * d->inputs);
     for (int attempt = 0; attempt < effort; attempt++) {
-        lr_improve(w, is_safe || attempt > 0 ? lr_tuning.sweeps : lr_tuning.first_sweeps);
+        lr_improve(w, is_safe || attempt > 0 ? lr_tuning.sweeps : lr_tuning.first_sweeps,
+                   attempt > 0);
         failed_snaps += lr_make_trial(w, is_safe ? *share : 1, failed_snaps < 2);
         const lr_verdict verdict = lr_certify(w);
         lr_learn_margins(w, verdict.is_certified);
@@ -247,7 +251,8 @@ static lr_verdict lr_search(lr_work *w, int effort, int is_safe) {
         /* One failure is usually only a margin that was out of date. */
         const int is_repeated = attempt > 0 || effort == 1;
         if (!w->tail.is_closed || (is_repeated && w->tail.worst > 0)) {
-            *price = lr_min(*price * lr_tuning.price_rise, lr_tuning.most_price);
+            *price = lr_clamp(*price * lr_tuning.price_rise,
+                              lr_between(lr_tuning.raised_price, lr_tuning.most_price));
         }
         if (is_safe && is_repeated) {
             *share = lr_max(*share * lr_tuning.share_fall, lr_tuning.least_share);
@@ -266,7 +271,7 @@ static void lr_rescue(lr_work *w) {
     *w->kept.price = lr_tuning.least_price;
     lr_copy(w->candidate, w->start, (w->data->horizon + 1) * w->data->inputs);
     w->is_rescue = 1;
-    lr_improve(w, lr_tuning.sweeps);
+    lr_improve(w, lr_tuning.sweeps, 1);
     w->is_rescue = 0;
     lr_make_trial(w, 1, 1);
 }

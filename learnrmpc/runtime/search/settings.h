@@ -17,6 +17,7 @@ typedef struct {
 
     /* The two numbers that carry over */
     double least_price;
+    double raised_price; /* the least after a rise */
     double most_price;
     double price_rise; /* when a tail fails */
     double price_fall; /* when a plan is certified */
@@ -52,7 +53,7 @@ typedef struct {
 
 static const lr_settings lr_tuning = {
     .first_effort = 12,
-    .sweeps = 3,
+    .sweeps = 2,
     .first_sweeps = 6,
     .iterations = 3,
     .linear_enough = 1e-3,
@@ -61,6 +62,7 @@ static const lr_settings lr_tuning = {
     .backtracks = 3,
 
     .least_price = 1e-4,
+    .raised_price = 0.03,
     .most_price = 1e3,
     .price_rise = 4,
     .price_fall = 1.2,

@@ -65,6 +65,9 @@ static void lr_choose_tail(lr_work *w, int stages_hold) {
     const lr_data *d = w->data;
     double *slopes = w->other_slopes;
     lr_try_slopes(w, w->kept.slopes, &w->tail);
+    if (!stages_hold && w->tail.is_closed) { /* no slope would save this plan */
+        return;
+    }
     if (!lr_has_room(&w->tail, lr_tuning.ample_room) && lr_fresh_slopes(w, slopes)) {
         lr_keep_better(w, slopes);
     }
@@ -73,7 +76,7 @@ static void lr_choose_tail(lr_work *w, int stages_hold) {
         is_flat = is_flat && w->kept.slopes[i] == 0;
         slopes[i] = 0;
     }
-    if (stages_hold && !is_flat && !lr_has_room(&w->tail, 0)) {
+    if (stages_hold && !is_flat && !w->tail.is_closed) {
         lr_keep_better(w, slopes);
     }
 }

@@ -22,7 +22,7 @@ from learnrmpc.plant import spectral_radius
 from learnrmpc.sets.allowance import ETA
 
 # Numbers of generators. More make the sets narrower and the steps slower; any number is safe.
-_FORGOTTEN = 1e-3  # the estimator keeps a generator until the observer has shrunk it to this share
+_FORGOTTEN = 1e-2  # the estimator keeps a generator until the observer has shrunk it to this share
 _FEWEST_IN_ERROR = 4  # for each state
 _MOST_IN_ERROR = 300
 _MOST_IN_TUBE = 40  # for each entry of ξ, beyond those of the error

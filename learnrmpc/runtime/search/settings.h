@@ -53,7 +53,7 @@ typedef struct {
 
 static const lr_settings lr_tuning = {
     .first_effort = 12,
-    .sweeps = 2,
+    .sweeps = 3,
     .first_sweeps = 6,
     .iterations = 3,
     .linear_enough = 1e-3,

@@ -26,11 +26,6 @@ static inline double lr_block_length(const lr_data *d, int block) {
     return (double)(1L << d->level[block]);
 }
 
-/* The block at whose first lag this one's chord ends. A block of one lag is its own end. */
-static inline int lr_block_end(const lr_data *d, int block) {
-    return block + (d->level[block] > 0);
-}
-
 /* From Phi^b and a bound on |Phi^i| over i < b, entry by entry, the same for 2 b. */
 static void lr_double_block(double *power, double *peak, int size, double *spare) {
     for (int i = 0; i < size; i++) {
@@ -141,7 +136,8 @@ static void lr_add_noise_response(lr_work *w, double *radius, double *size) {
 /* `growth` comes with the radius of Phi^j times a set that enters at every lag, and that lies
  * within
  * +- `size`. It leaves with the sum over the lags. A radius is convex, so along a chord it lies
- * below the chord of its values. */
+ * below the chord of its values. At lag i of b, the response is within 4 i (b - i) / b^2 times
+ * `bend` of its chord, and those shares add up to 2 (b^2 - 1) / (3 b). */
 static void lr_sum_over_lags(lr_work *w, double *growth, const double *size) {
     const lr_data *d = w->data;
     const int columns = lr_tail_column(d, d->gauges, 0);
@@ -157,7 +153,8 @@ static void lr_sum_over_lags(lr_work *w, double *growth, const double *size) {
                 growth[column] = sum;
                 sum += push;
             } else {
-                sum += (b + 1) / 2 * push + (b - 1) / 2 * growth[column + 1] + b * bend[column];
+                sum += (b + 1) / 2 * push + (b - 1) / 2 * growth[column + 1];
+                sum += 2 * (b * b - 1) / (3 * b) * bend[column];
                 growth[column] = sum;
             }
         }
@@ -325,21 +322,24 @@ static void lr_bound_lags(lr_work *w, const double *offset, lr_tail *tail) {
     lr_add(tail->radius, 1, w->centres, columns);
     lr_combine(w->centres, away, w->tables.response, xi, columns, columns);
 
-    /* The lags before s, measured from xi*. The sum carries any NaN that the comparisons drop. */
+    /* The lags before s, measured from xi*. A chord lies between its ends, and a block of one lag
+     * has none. The sum carries any NaN that the comparisons drop. */
     for (int g = 0; g < d->gauges; g++) {
         const int first = lr_tail_column(d, g, 0);
         const double *centre = w->centres + first;
         const double *spread = w->spread + first;
-        double *radius = tail->radius + first;
+        const double *radius = tail->radius + first;
         lr_interval reach = lr_between(HUGE_VAL, -HUGE_VAL);
         double sum = 0;
-        for (int block = 0; block < d->blocks; block++) {
-            for (int end = block; end <= lr_block_end(d, block); end++) {
-                const lr_interval at_end = lr_around(centre[end], spread[end] + radius[block]);
-                reach.lower = at_end.lower < reach.lower ? at_end.lower : reach.lower;
-                reach.upper = at_end.upper > reach.upper ? at_end.upper : reach.upper;
-                sum += at_end.upper - at_end.lower;
-            }
+        double before = 0; /* the radius of the block whose chord ends here */
+        for (int block = 0; block <= d->blocks; block++) {
+            const double own = block < d->blocks ? radius[block] : 0;
+            const lr_interval here =
+                lr_around(centre[block], spread[block] + (before > own ? before : own));
+            reach.lower = here.lower < reach.lower ? here.lower : reach.lower;
+            reach.upper = here.upper > reach.upper ? here.upper : reach.upper;
+            sum += here.upper;
+            before = block < d->blocks && d->level[block] > 0 ? own : 0;
         }
         tail->reach[g] = lr_is_finite(sum) ? reach : lr_between(NAN, NAN);
     }

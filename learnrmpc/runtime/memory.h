@@ -140,6 +140,7 @@ typedef struct {
     double *other_slopes;
     double *allowed; /* the nearest input to a filter's wanted one */
     int is_rescue;
+    int was_in_reach; /* whether the last failed tube was of a size to learn from */
 
     double *temporary; /* for one function at a time */
 } lr_work;

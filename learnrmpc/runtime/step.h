@@ -177,13 +177,7 @@ static int lr_stored_input(lr_work *w, double *u) {
 }
 
 /* Readies `w` to plan under one design. */
-static void lr_prepare(lr_work *w, const lr_design *design, const lr_work *like, double *state) {
-    const lr_request *request = like->request;
-    if (w != like) {
-        lr_open(w, design, like->run, state);
-        w->request = request;
-        lr_read_forecast(w);
-    }
+static void lr_prepare(lr_work *w, const lr_design *design) {
     w->is_inside = w->run->is_inside && !(design->has_new_limits && w->run->slot == LR_RETIRED);
     lr_read_limits(w);
     lr_set_goal(w);
@@ -256,38 +250,53 @@ static void lr_ensure_allowed(lr_work *w, double *u) {
     }
 }
 
+/* Readies `other` to plan under the design in `slot`, from the start that `w` has. */
+static lr_work *lr_under(lr_work *w, const lr_design *designs, int slot, double *state,
+                         lr_work *other) {
+    if (slot == w->run->slot) {
+        return w;
+    }
+    lr_open(other, &designs[slot], w->run, state);
+    other->request = w->request;
+    lr_read_forecast(other);
+    lr_prepare(other, &designs[slot]);
+    lr_start_like(other, w);
+    return other;
+}
+
+/* Step 2, under one design. */
+static int lr_plan_under(lr_work *w, int slot, int effort, double *u) {
+    const lr_run *run = w->run;
+    if (run->is_adrift) {
+        return 0;
+    }
+    const int is_first = !run->has_plan && (!run->is_running || !w->data->recover);
+    return is_first ? lr_find_first_plan(w, slot, u) : lr_find_plan(w, slot, effort, u);
+}
+
 /* Steps 2 to 4. `w` is open under the design in use, and `u` has the stored plan's input. */
 static int lr_decide(lr_work *w, const lr_design *designs, double *state, double *u) {
     const lr_data *d = w->data;
     lr_run *run = w->run;
-    const int in_use = run->slot;
-    const int is_first = !run->has_plan && (!run->is_running || !d->recover);
     const int has_no_wish = w->request->wanted && !lr_all_finite(w->request->wanted, d->inputs);
-    int effort = run->is_adrift || (has_no_wish && run->has_plan) ? 0 : d->effort;
+    int effort = has_no_wish && run->has_plan ? 0 : d->effort;
     lr_work other;
-    lr_prepare(w, &designs[in_use], w, state);
-    if (run->is_running) {
-        lr_start_shifted(w);
-    } else {
-        lr_start_toward_goal(w);
-    }
+    lr_prepare(w, &designs[run->slot]);
+    lr_start_step(w);
 
     /* Only a stored plan is a reason to keep a W that the user has replaced. */
-    const int oldest = run->has_plan ? in_use : designs[LR_FALLBACK].data ? LR_FALLBACK : LR_NEWEST;
-    lr_work *last = w;
-    for (int slot = LR_NEWEST; slot <= oldest;
-         slot = slot == LR_NEWEST && oldest > slot ? oldest : LR_SLOTS) {
-        const int share = slot == oldest ? effort : (effort + 1) / 2;
-        last = slot == in_use ? w : &other;
-        if (last != w) {
-            lr_prepare(last, &designs[slot], w, state);
-            lr_start_like(last, w);
-        }
-        if (is_first && !run->is_adrift ? lr_find_first_plan(last, slot, u)
-                                        : lr_find_plan(last, slot, share, u)) {
+    const int fallback = designs[LR_FALLBACK].data ? LR_FALLBACK : LR_NEWEST;
+    const int slot = run->has_plan ? run->slot : fallback;
+    if (slot != LR_NEWEST) {
+        const int share = (effort + 1) / 2;
+        if (lr_plan_under(lr_under(w, designs, LR_NEWEST, state, &other), LR_NEWEST, share, u)) {
             return LR_NEW_PLAN;
         }
         effort -= share;
+    }
+    lr_work *last = lr_under(w, designs, slot, state, &other);
+    if (lr_plan_under(last, slot, effort, u)) {
+        return LR_NEW_PLAN;
     }
     if (run->has_plan) {
         lr_accept_limits(w);
@@ -304,7 +313,7 @@ static int lr_decide(lr_work *w, const lr_design *designs, double *state, double
     }
     lr_rescue(last);
     lr_ensure_allowed(last, last->trial_input);
-    lr_store(last, oldest, u);
+    lr_store(last, slot, u);
     return LR_BEST_EFFORT;
 }
 

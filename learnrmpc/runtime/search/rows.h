@@ -48,6 +48,25 @@ static lr_interval lr_room_within(const lr_work *w, lr_interval limit, int g, do
     return lr_between(limit.lower + below + slack - value, limit.upper - above - slack - value);
 }
 
+/* Given limits that leave no room for the tube cannot be kept, and would only fight the others.
+ * A stage then aims at the nearest point, and the tail, which has no time to get there, at none. */
+static void lr_relax_given(lr_work *w) {
+    const lr_data *d = w->data;
+    for (int column = d->limits; column < lr_columns(w); column++) {
+        int has_room = 1;
+        for (int line = d->horizon + d->blocks; line > 0; line--) {
+            const lr_interval hard = *lr_room(w, line, lr_gauge_of(d, column));
+            lr_interval *room = lr_room(w, line, column);
+            const lr_interval both = lr_meet(*room, hard);
+            has_room = (has_room || line < d->horizon) && both.lower <= both.upper;
+            if (!has_room) {
+                const lr_interval nearest = lr_around(lr_clamp(lr_middle(both), hard), 0);
+                *room = line < d->horizon ? nearest : lr_everything();
+            }
+        }
+    }
+}
+
 static void lr_measure_room(lr_work *w, const double *offsets) {
     const lr_data *d = w->data;
     const int N = d->horizon;
@@ -79,6 +98,7 @@ static void lr_measure_room(lr_work *w, const double *offsets) {
             *lr_room(w, 0, column) = lr_everything();
         }
     }
+    lr_relax_given(w);
 }
 
 /* Whether the estimate is beyond this limit already. Racing back at any cost would break others. */

@@ -54,6 +54,15 @@ static void lr_start_shifted(lr_work *w) {
     }
 }
 
+/* Starts from the last plan, or from the goal if there is none worth following. */
+static void lr_start_step(lr_work *w) {
+    if (w->run->has_plan || (w->run->is_running && *w->kept.price > 0)) {
+        lr_start_shifted(w);
+    } else {
+        lr_start_toward_goal(w);
+    }
+}
+
 /* Starts from the path of another design's start. */
 static void lr_start_like(lr_work *w, lr_work *other) {
     const lr_data *d = w->data;
@@ -257,6 +266,7 @@ static lr_verdict lr_search(lr_work *w, int effort, int is_safe) {
         if (is_safe && is_repeated) {
             *share = lr_max(*share * lr_tuning.share_fall, lr_tuning.least_share);
         }
+        w->was_in_reach = verdict.worst < lr_tuning.hopeless;
         best = attempt == 0 || verdict.worst < best.worst ? verdict : best;
     }
     return best;
@@ -274,6 +284,9 @@ static void lr_rescue(lr_work *w) {
     lr_improve(w, lr_tuning.sweeps, 1);
     w->is_rescue = 0;
     lr_make_trial(w, 1, 1);
+    if (!w->was_in_reach) { /* what a wild estimate has taught would spoil later searches */
+        *w->kept.price = 0;
+    }
 }
 
 #endif

@@ -14,6 +14,7 @@ typedef struct {
                              QP's */
     double backtrack;     /* the share of a step to try next, if it costs too much */
     int backtracks;
+    double hopeless; /* in sizes: a tube that breaks a limit by more teaches nothing */
 
     /* The two numbers that carry over */
     double least_price;
@@ -56,10 +57,11 @@ static const lr_settings lr_tuning = {
     .sweeps = 3,
     .first_sweeps = 6,
     .iterations = 3,
-    .linear_enough = 1e-3,
+    .linear_enough = 3e-3,
     .cost_surprise = 1.5,
     .backtrack = 0.3,
     .backtracks = 3,
+    .hopeless = 100,
 
     .least_price = 1e-4,
     .raised_price = 0.03,

@@ -104,3 +104,16 @@ def test_the_filter_holds_up_a_pendulum_that_we_did_not_write(example):
     angles = np.linspace(-0.1, 0.1, 21)
     lower, upper = found["W"].interval(np.column_stack([angles, 0 * angles]))
     assert (lower.ravel() <= 15 * np.sin(angles)).all() and (15 * np.sin(angles) <= upper.ravel()).all()
+
+
+def test_night_setback(example):
+    found = example("night_setback")
+    run = found["run"]
+    assert run.margin >= 0 and all(plan.limits_kept for plan in run.plans)
+    assert run.inputs.sum() < 0.95 * found["always_warm"].inputs.sum()
+
+
+def test_narrowing_lane(example):
+    run = example("narrowing_lane")["run"]
+    assert 0 <= run.margin < 0.01 and all(plan.limits_kept for plan in run.plans)
+    assert run.states[80:161, 0].max() <= -0.3 and abs(run.states[-1, 0]) < 0.05

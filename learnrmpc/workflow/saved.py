@@ -23,4 +23,5 @@ def read_saved_problem(folder: Path) -> ProblemData:
     if not isinstance(text, str):
         raise InputError(f"{path} does not say how to read a log. Run `learnrmpc design` again to add that.")
     problem = parse_problem(text, path)
-    return replace(problem, logs=replace(problem.logs, files=[], held_out_files=[], exclude=[]))
+    logs = replace(problem.logs, files=[], held_out_files=[], exclude=[], within_limits=False)
+    return replace(problem, logs=logs)

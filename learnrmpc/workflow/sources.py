@@ -18,6 +18,7 @@ from learnrmpc.io.logs.held import Clock, hold, unheld_notes
 from learnrmpc.io.logs.reading import read_table
 from learnrmpc.io.logs.table import LogTable
 from learnrmpc.learning.labels.prepared import RowsError, UnexplainedError
+from learnrmpc.plant import output_matrix
 from learnrmpc.workflow.findings import MOST_PLACES, Finding, Place
 from learnrmpc.workflow.problem.model import ProblemData
 
@@ -95,7 +96,12 @@ def read_log_file(problem: ProblemData, file: Path) -> LogFile:
                 raise InputError(f"{file}: the column {name!r} is empty. Check log.{signal}, and the logger.")
     if "time" in signals:
         signals["time"] = signals["time"] * logs.time_scale
-    log = LogFile(table, signals, _excluded_rows(problem, table, file))
+    excluded = _excluded_rows(problem, table, file)
+    if logs.within_limits:
+        C = output_matrix(problem.plant)
+        X = problem.plant.states
+        excluded |= ((signals["outputs"] > X.support(C)) | (signals["outputs"] < -X.support(-C))).any(axis=1)
+    log = LogFile(table, signals, excluded)
     return _with_earlier_inputs(log, logs.input_shift) if logs.input_shift else log
 
 

@@ -114,6 +114,7 @@ def read_logs(table: Table, names: Names, *, whole_state: bool) -> Logs:
         resample=resample,
         unwrap=tuple(table.position("unwrap", name, names.outputs) for name in table.texts("unwrap", [])),
         exclude=[_exclusion(item, [*files, *held_out_files]) for item in stretches],
+        within_limits=table.flag("within_limits", False),
         tuning_fraction=tuning,
         held_out_fraction=held_out,
     )

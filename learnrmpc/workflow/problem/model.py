@@ -72,6 +72,7 @@ class Logs:
     resample: bool
     unwrap: tuple[int, ...]  # the outputs that are angles
     exclude: list[Exclusion]
+    within_limits: bool  # whether rows whose readings lie beyond X are excluded too
     tuning_fraction: float
     held_out_fraction: float
 

@@ -27,7 +27,7 @@ KEYS = {
     "log": (
         *("files", "time", "time_scale", "step", "run", "jitter", "resample"),
         *("states", "outputs", "inputs", "measured", "input_shift", "held", "unwrap", "exclude"),
-        *("encoding", "decimal", "tuning_fraction", "held_out_fraction", "held_out_files"),
+        *("within_limits", "encoding", "decimal", "tuning_fraction", "held_out_fraction", "held_out_files"),
     ),
     "learning": ("bound", "delta", "zero_mean"),
     "unknown": (

@@ -23,7 +23,7 @@ from learnrmpc.workflow.result import Result
 
 NAMES = (
     *("summary.json", "W.json", CONTROLLER_FILE, "design.mat", "design.npz", "run.csv", "report.html"),
-    *("band.svg", "residuals.svg", "windows.svg", "tightening.svg", "run.svg"),
+    *("band.svg", "residuals.svg", "windows.svg", "tightening.svg", "run.svg", "prediction.svg"),
 )
 
 

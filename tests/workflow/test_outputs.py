@@ -49,7 +49,7 @@ def test_the_folder_and_the_page_of_a_good_log(cart, command):
     assert (lower <= drag - 0.05).all() and (drag + 0.05 <= upper).all()
 
     page = Page(done.folder / "report.html")
-    assert len(page.links) == 4 and all(link.startswith("data:") for link in page.links)
+    assert len(page.links) == 5 and all(link.startswith("data:") for link in page.links)
     for words in ("1 − 0.001", "Norm that the data need", "Autocorrelation", "200 of 200", "velocity ≥ -2"):
         assert words in page.text
     assert 'class="done"' in (done.folder / "report.html").read_text(encoding="utf-8")

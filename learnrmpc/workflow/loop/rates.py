@@ -13,7 +13,7 @@ from learnrmpc.plant import Plant
 from learnrmpc.workflow.findings import Finding
 from learnrmpc.workflow.problem.model import ProblemData
 
-_FAR_LESS = 0.2  # of the change that the controller may make
+_FAR_LESS = 0.1  # of the change that the controller may make
 
 
 def _allowed_changes(plant: Plant) -> Array:
@@ -23,14 +23,9 @@ def _allowed_changes(plant: Plant) -> Array:
     return allowed
 
 
-def _logged_changes(plant: Plant, log: PreparedLog) -> Array:
-    return column_sizes(np.diff(log.inputs[:, : plant.n_inputs], axis=0)[log.joined[:-1]])
-
-
-def covered_rates(plant: Plant, log: PreparedLog) -> dict[str, list[float]] | None:
-    """`input_rates` within what the log covers, or None if it covers enough of what the plant allows."""
+def covered_rates(plant: Plant, logged: Array) -> dict[str, list[float]] | None:
+    """`input_rates` within the `logged` changes in a step, or None if those are large enough."""
     allowed = _allowed_changes(plant)
-    logged = _logged_changes(plant, log)
     is_smooth = (logged > 0) & (logged < _FAR_LESS * allowed) & np.isfinite(allowed)
     if not is_smooth.any():
         return None
@@ -41,7 +36,7 @@ def covered_rates(plant: Plant, log: PreparedLog) -> dict[str, list[float]] | No
 def rate_warnings(problem: ProblemData, log: PreparedLog) -> list[Finding]:
     """Warn if the controller may change an input far more in one step than the learning part ever did."""
     plant = problem.plant
-    rates = covered_rates(plant, log)
+    rates = covered_rates(plant, column_sizes(np.diff(log.inputs, axis=0)[log.joined[:-1]]))
     if rates is None:
         return []
     name, logged, allowed = min(

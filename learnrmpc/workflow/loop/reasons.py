@@ -25,6 +25,7 @@ from learnrmpc.workflow.problem.model import ControllerSettings, ProblemData
 _WEIGHT_FACTORS = (10, 0.1, 100, 0.01)  # of R, the mildest first
 _SET_FACTORS = {"process_noise": (0.5, 0.1, 0), "sensor_noise": (0.5, 0.1), "input_rates": (2, 10)}
 _NARROWEST = 2.0**-10  # the share of W's width below which narrowing it is no remedy
+_NOTABLY_WIDER = 1.001
 _BISECTIONS = 6  # of the logarithm of that share, which finds it to about a tenth
 
 
@@ -114,8 +115,8 @@ def _width(problem: ProblemData, W: DisturbanceSets, attempt: _Attempt) -> Itera
     for term, band, whole in zip(problem.terms, bands, _half_widths(W, W.terms, attempt.target), strict=True):
         parts = [f"{min(term.unmodelled, band):.3g} from unmodelled"]
         parts.append(f"{max(band - term.unmodelled, 0):.3g} from what the log leaves open")
-        if W.ode:
-            parts.append(f"{max(whole - band, 0):.3g} from its change within a step")
+        if whole > _NOTABLY_WIDER * band:  # as for an ODE
+            parts.append(f"{whole - band:.3g} from its change within a step")
         sentences.append(
             f"Near the target, {term.name!r} has a half-width of {whole:.3g}: {', '.join(parts)}."
         )

@@ -48,17 +48,23 @@ class Tubes:
             rests.append(search.settle(*(search.without_tube(target) or search.start_at(target))))
         return min(rests, key=lambda rest: (not rest.tail.closed, rest.tail.excess.max()))
 
+    def furthest_equilibria(self) -> Array | None:
+        """The states at rest with the lowest and the highest first output, were there no tube."""
+        plant = self.model.plant
+        search = TargetSearch(self._policies[0].linear)
+        ends = [search.without_tube(state) for state in _at_output_limits(plant, np.zeros(plant.n_states))]
+        return None if None in ends else np.array([end[0] for end in ends if end])
+
     def span(self) -> float:
         """An estimate of the width of the first output's range that can be held.
 
         If nothing can be, it is minus the least share of a limit that is missing, so that more is better.
         """
         plant = self.model.plant
-        search = TargetSearch(self._policies[0].linear)
-        ends = [search.without_tube(state) for state in _at_output_limits(plant, np.zeros(plant.n_states))]
-        if ends[0] is None or ends[1] is None:
+        ends = self.furthest_equilibria()
+        if ends is None:
             return -np.inf
-        rests = [self.tightest_at(state) for state in np.linspace(ends[0][0], ends[1][0], _PROBES)]
+        rests = [self.tightest_at(state) for state in np.linspace(ends[0], ends[1], _PROBES)]
         outputs = [output_matrix(plant)[0] @ rest.x for rest in rests]
         # A tube that is not closed bounds nothing, so it counts as one that misses by a limit's whole size.
         excess = np.array([rest.tail.excess + (not rest.tail.closed) for rest in rests]) + TARGET_MARGIN

@@ -20,6 +20,7 @@ from learnrmpc.workflow.loop.controller import plan_at_rest
 from learnrmpc.workflow.problem.model import ProblemData
 from learnrmpc.workflow.report.log_figures import band_figure, residual_figure, window_figure
 from learnrmpc.workflow.report.panels import legend_above, panels
+from learnrmpc.workflow.report.prediction import prediction_figure
 from learnrmpc.workflow.report.summary import DesignSummary
 from learnrmpc.workflow.result import Result
 
@@ -65,6 +66,8 @@ def _run_figure(problem: ProblemData, run: Trajectory) -> Figure:
 def _figures(result: Result, summary: DesignSummary) -> Iterator[tuple[str, Figure]]:
     problem = result.problem
     yield "band.svg", band_figure(result, summary)
+    if prediction := prediction_figure(result, summary):
+        yield "prediction.svg", prediction
     yield "residuals.svg", residual_figure(result, summary)
     if not has_exact_states(problem.plant):
         yield "windows.svg", window_figure(result, summary)

@@ -12,6 +12,7 @@ from learnrmpc.workflow.report.assumption_section import assumption_section
 from learnrmpc.workflow.report.control_sections import control_sections
 from learnrmpc.workflow.report.log_sections import log_sections
 from learnrmpc.workflow.report.markup import Pictures, tag
+from learnrmpc.workflow.report.prediction import prediction_section
 from learnrmpc.workflow.report.summary import DesignSummary, headlines
 
 
@@ -41,6 +42,7 @@ def render(problem: ProblemData, summary: DesignSummary, pictures: Pictures) -> 
     """The page."""
     parts = [
         *_verdict(summary),
+        *prediction_section(problem, summary, pictures),
         *log_sections(problem, summary, pictures),
         *control_sections(problem, summary, pictures),
         *assumption_section(problem, summary),

@@ -17,6 +17,7 @@ from learnrmpc.workflow.checks.fit import misses_most
 from learnrmpc.workflow.findings import Finding
 from learnrmpc.workflow.labelling import outside_range_of_G
 from learnrmpc.workflow.loop.controller import ControlDesign
+from learnrmpc.workflow.loop.rests import holdable_range
 from learnrmpc.workflow.loop.trial import Trial
 from learnrmpc.workflow.loop.usage import describe_row, pulled_in, usage
 from learnrmpc.workflow.problem.model import ProblemData
@@ -102,6 +103,7 @@ def _controller(problem: ProblemData, design: ControlDesign) -> ControllerSummar
     rows = None
     if initial is not None:
         rows = [describe_row(*row, problem.state_names) for row in zip(initial.A, initial.b, strict=True)]
+    holds = holdable_range(problem.plant, design.controller) if design.controller else None
     return ControllerSummary(
         type=design.settings.kind,
         horizon=design.settings.horizon,
@@ -110,6 +112,7 @@ def _controller(problem: ProblemData, design: ControlDesign) -> ControllerSummar
         target_input=_listed(design.target_input),
         initial_states=rows and sorted(rows),
         recover=design.settings.recover,
+        holds=None if holds is None else list(holds),
     )
 
 

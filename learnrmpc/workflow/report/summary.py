@@ -94,6 +94,7 @@ class ControllerSummary:
     target_input: list[float] | None
     initial_states: list[str] | None  # its constraints, in words
     recover: bool
+    holds: list[float] | None  # the first output at the lowest and the highest target that was certified
 
 
 @dataclass(frozen=True)

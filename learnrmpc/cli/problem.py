@@ -38,9 +38,9 @@ def register(commands: Any) -> None:
 
     suggest = commands.add_parser(
         "suggest",
-        help="propose the assumptions, and corrections to the model",
-        description="Propose the kernel, the noises, a delay and more, from the first part of the "
-        "log (tuning_fraction), which the bound then leaves out. They are assumptions, not proofs.",
+        help="fill in what a problem file lacks, from its log",
+        description="Propose the noises, the kernel, a delay and more. For a file with no model, also find "
+        "the model, the step, the weights and a trial run. These are assumptions, not proofs.",
     )
     suggest.add_argument("problem", help="the problem file")
     suggest.add_argument(
@@ -122,8 +122,7 @@ def run_suggest(arguments: argparse.Namespace) -> None:
     if destination:
         check_destination(problem.path, destination)  # before the wait
     with ProgressDisplay() as progress:
-        progress("Fitting the tuning part", None)
-        filled = problem.suggest()
+        filled = problem.suggest(progress=progress)
     print(filled.proposals)
     if destination:
         filled.save(destination)

@@ -8,6 +8,7 @@ import time
 
 TERMINAL_SECONDS = 1.0  # between updates of one line
 PIPE_SECONDS = 15.0  # between lines, which stay in a log
+_BAR = 10  # characters
 
 
 class ProgressDisplay:
@@ -24,7 +25,11 @@ class ProgressDisplay:
 
     def __call__(self, stage: str, done: float | None) -> None:
         """Note the stage, and the share of it that is done if that is known."""
-        self._stage = stage if done is None else f"{stage}, {min(done, 1.0):.0%}"
+        if done is not None:
+            stage = f"{stage}, {min(done, 1.0):.0%}"
+            if self._stream.isatty():
+                stage += f" [{'#' * round(_BAR * min(done, 1.0)):.<{_BAR}}]"
+        self._stage = stage
 
     def __enter__(self) -> ProgressDisplay:
         self._thread.start()

@@ -84,14 +84,21 @@ class Problem:
         check_model(self._data)
         return self._data.plant
 
-    def suggest(self) -> Problem:
-        """A copy with the missing assumptions filled in, from the first part of the log.
+    def suggest(self, *, progress: Callable[[str, float | None], object] | None = None) -> Problem:
+        """A copy with whatever is missing filled in from the log: the assumptions, and even the model.
 
         Read its `proposals` and `findings`: the guarantee is only as good as the assumptions.
+        `progress` is as for `design`.
         """
+        from learnrmpc.workflow.suggest.search import search
         from learnrmpc.workflow.suggest.steps import propose
 
-        return Problem(self.path, self._filled, self._controller, propose(self._data))
+        report = progress or (lambda stage, done: None)
+        if self._data.has_model:
+            proposal = propose(self._data, lambda done: report("Fitting the log", done))
+        else:
+            proposal = search(self._data, report)
+        return Problem(self.path, self._filled, self._controller, proposal)
 
     def save(self, path: PathLike) -> None:
         """Write the problem file, with your comments and layout, and with paths that still find the logs.

@@ -100,8 +100,8 @@ def _read(files: Sequence[Path], columns: Columns) -> tuple[dict[str, Array], li
         values[name] = column[np.isfinite(column)]
         if not len(values[name]) or not np.ptp(values[name]):
             raise InputError(
-                f"The column {name!r} never changes in {', '.join(map(str, files))}, so nothing can be "
-                "learned from it. Check its name, or log a run in which it moves."
+                f"The column {name!r} is empty or constant in {', '.join(map(str, files))}, so nothing can "
+                "be learned from it. Check its name, or log a run in which it moves."
             )
     return values, [note for table in tables for note in table.notes]
 

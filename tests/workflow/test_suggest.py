@@ -275,6 +275,25 @@ def test_names_are_replaced_by_their_fitted_values(tmp_path, suggest):
     assert float(re.search(r"gain = ([\d.]+\d)", done.out)[1]) == pytest.approx(10, rel=0.02)
 
 
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"drive": lambda k, x: 1, "written": {"B": [[0], ["gain"]]}}, "does not determine gain"),
+        ({"written": {"B": [[0], ["a + b"]]}}, "does not determine a and b"),
+        ({"drive": lambda k, x: 0, "push": 0, "unknowns": [{"features": []}]}, "outputs never change"),
+        ({"rows": 8}, "but needs 10. Log more"),
+    ],
+)
+def test_what_the_log_does_not_show_is_refused(tmp_path, suggest, changes, message):
+    done = suggest(MOTOR.but(rows=200).but(**changes).write(tmp_path))
+    assert done.status == 2 and message in done.err
+
+
+def test_a_term_of_two_features_gets_a_length_scale_for_each(tmp_path, suggest):
+    term = suggest(with_keys(CART, features=["velocity", "u1"]).but(rows=400).write(tmp_path)).term
+    assert term["length_scale"][0] < 1.5 < 4 < term["length_scale"][1] and term["unmodelled"] < 0.1
+
+
 LEVEL = """
 [plant]
 states = ["level"]
@@ -336,7 +355,8 @@ def test_an_overflow_beyond_the_limits_is_excluded_in_every_part(tmp_path, sugge
     assert done.codes == ["beyond-limits"] and done.term["unmodelled"] < 0.035
     levels = lr.read_log(tmp_path / "log.csv", ["level"])[:, 0]
     excluded = {line for each in done.file["log"]["exclude"] for line in range(each["from"], each["to"] + 1)}
-    assert excluded == set(np.flatnonzero(levels > 2) + 2) and max(excluded) > 450
+    beyond = set(np.flatnonzero(levels > 2) + 2)
+    assert beyond <= excluded and len(excluded) < 2 * len(beyond) and max(excluded) > 450
     assert design(read_problem(done.path)).failure is None
 
 

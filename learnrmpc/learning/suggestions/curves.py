@@ -22,7 +22,6 @@ from sklearn.gaussian_process.kernels import RBF, Kernel, Matern
 
 from learnrmpc._checks import Array
 from learnrmpc.learning.breaks import Breaks
-from learnrmpc.learning.inputs import with_a_column
 
 Indices = NDArray[np.intp]
 
@@ -126,7 +125,8 @@ class Curve:
 
     def __call__(self, points: Array) -> Array:
         """The fit at rows of features. It is 0 in the zones, and on a side with no samples."""
-        points = with_a_column(points)
+        if not self.points.any():  # a constant, which was fitted at the one point 0
+            return np.full(len(points), self.coefficients[0])
         blocks = range(0, len(points), _BLOCK)
         return np.concatenate([self.basis(points[i : i + _BLOCK]) @ self.coefficients for i in blocks])
 

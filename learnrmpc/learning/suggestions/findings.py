@@ -8,6 +8,7 @@ import numpy as np
 
 from learnrmpc._checks import Array
 from learnrmpc.errors import InputError
+from learnrmpc.learning.labels.prepared import Mask
 from learnrmpc.learning.suggestions.curves import CLEARLY_LIKELIER, tune
 from learnrmpc.learning.suggestions.fit import refit
 from learnrmpc.learning.suggestions.linear_model import Load
@@ -51,8 +52,8 @@ class Jump:
         return replace(term, breaks=[*term.breaks, (self.column, self.position, self.half_width)])
 
 
-def oddness(fit: ModelFit, path: LoggedPath) -> Array:
-    """The largest error at each step of a path, as a multiple of that source's usual large ones."""
+def oddness(fit: ModelFit, path: LoggedPath, usual: Mask | slice = slice(None)) -> Array:
+    """The largest error at each step of a path, as a multiple of its source's large ones at `usual` steps."""
     p = len(fit.terms)
     smoothed = path.smoothed
     errors = [smoothed.pushes[:, :p] * path.clear]
@@ -61,7 +62,7 @@ def oddness(fit: ModelFit, path: LoggedPath) -> Array:
     sizes = np.abs(np.hstack(errors))
     sensors, pushes, _ = usual_errors(fit)
     least = np.append(pushes[:p], sensors if fit.sensors else [])
-    return (sizes / np.maximum(np.quantile(sizes, _BULK, axis=0), least)).max(axis=1)
+    return (sizes / np.maximum(np.quantile(sizes[usual], _BULK, axis=0), least)).max(axis=1)
 
 
 def find_glitches(fit: ModelFit, path: LoggedPath) -> list[Glitch]:

@@ -17,7 +17,7 @@ from scipy.linalg import block_diag, qr
 from learnrmpc._checks import Array
 from learnrmpc.learning.labels.prepared import Mask
 from learnrmpc.learning.suggestions.curves import spread_out
-from learnrmpc.learning.suggestions.linear_model import Load, Measurements, Model, Sampled
+from learnrmpc.learning.suggestions.linear_model import Load, Measurements, Model, Sampled, TuningError
 from learnrmpc.learning.suggestions.model_fit import ModelFit
 from learnrmpc.learning.suggestions.stretches import CHANCE, Whitening
 
@@ -28,6 +28,7 @@ _FIRST_RATE = 0.01  # per step, from which a parameter of A starts
 _NEWTON_STEPS = 12
 _HALVINGS = 8
 _DIFFERENCE = 1e-6  # of a parameter's unit
+_ROUNDING = 1e-9  # of an effect: where a load takes all but this, it takes all
 _DELAY_ROUNDS = 3
 _BINDING = 1e3  # the weight that turns a row of least squares into a constraint
 
@@ -78,7 +79,8 @@ class Linearised:
 
     def _less_loads(self, errors: Array, span: Array | None = None) -> Array:
         span = self._span if span is None else span
-        return errors - span @ (span.T @ errors)
+        rest = errors - span @ (span.T @ errors)
+        return rest * (np.linalg.norm(rest) > _ROUNDING * np.linalg.norm(errors))
 
     @cached_property
     def _prior_errors(self) -> Array:
@@ -158,6 +160,16 @@ def least_squares(errors: Array, columns: Array) -> tuple[Array, float]:
     return multiples, float(np.sum((errors - columns @ multiples) ** 2)) + np.finfo(float).tiny
 
 
+def own_shares(fit: ModelFit, parameters: Mapping[str, Array]) -> dict[str, float]:
+    """The share of each parameter's effect that the others cannot mimic. It is 0 if the log shows none."""
+    _, columns = Linearised(fit, list(parameters.values())).table(fit.model.delay)
+    shares = {}
+    for i, (name, column) in enumerate(zip(parameters, columns.T, strict=True)):
+        _, own_part = least_squares(column, np.delete(columns, i, axis=1))
+        shares[name] = math.sqrt(own_part / (column @ column)) if column.any() else 0.0
+    return shares
+
+
 def _first_rate(model: Model) -> float:
     """Slow on the scale of a step, be it a damping or a stiffness."""
     return _FIRST_RATE / max(model.step, model.step**2) if model.step else _FIRST_RATE
@@ -227,11 +239,15 @@ def _with_delay(fit: ModelFit, parameters: Mapping[str, Array], delays: Sequence
     return fit if delay == fit.model.delay else replace(fit, model=replace(fit.model, delay=delay))
 
 
+def _moves(log: Measurements) -> Array:
+    """How far each output travels in all."""
+    return np.abs(np.diff(log.outputs, axis=0))[log.usable(0)[:-1]].sum(axis=0)
+
+
 def driven_states(model: Model, log: Measurements) -> list[int]:
     """For each term, the state that it acts on most directly, such as the velocity for a force."""
     # As shares of their usual moves, the states do not depend on their units.
-    moves = np.abs(np.diff(log.outputs, axis=0))[log.usable(0)[:-1]].sum(axis=0)
-    scales = np.abs(np.linalg.pinv(model.C)) @ moves
+    scales = np.abs(np.linalg.pinv(model.C)) @ _moves(log)
     shares = model.G / (scales[:, None] if scales.all() else 1)
     pivots = qr(shares.T, mode="r", pivoting=True)[1][: model.G.shape[1]].tolist()
     driven = []
@@ -274,6 +290,8 @@ def fit_model(
     noisy_states = [state for state in range(n) if state not in driven] if len(model.C) > p else []
     count = _FITTED_STEPS * max(1, *(len(load.features) for load in loads))
     fit = ModelFit(model, log, loads, sensors or len(model.C) != n, noisy_states, _sample(log, count))
+    if not any(load.features for load in loads) and not _moves(log).any():
+        raise TuningError("cannot be fitted, since the outputs never change there")
     starts = [_first_rate(model) * direction[:, :n].any() for direction in parameters.values()]
     fit = moved_by(fit, parameters, np.array(starts)).with_sizes()
     delays = [] if delays is None else possible_delays(fit, delays)

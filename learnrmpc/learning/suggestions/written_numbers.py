@@ -20,6 +20,7 @@ from learnrmpc.learning.suggestions.fit import (
     fit_model,
     least_squares,
     moved_by,
+    own_shares,
     possible_delays,
     refit,
     settle,
@@ -58,13 +59,8 @@ def _candidates(fit: ModelFit, named: Parameters) -> dict[str, Array]:
 
 def _told_apart(fit: ModelFit, named: Parameters, candidates: Parameters) -> dict[str, Array]:
     """Under pure feedback, for example, a gain looks like a damping. Then both stay as they are."""
-    _, columns = Linearised(fit, [*candidates.values(), *named.values()]).table(fit.model.delay)
-    kept = {}
-    for i, (name, direction) in enumerate(candidates.items()):
-        _, own_part = least_squares(columns[:, i], np.delete(columns, i, axis=1))
-        if own_part > _APART**2 * (columns[:, i] @ columns[:, i]):
-            kept[name] = direction
-    return kept
+    shares = own_shares(fit, {**candidates, **named})
+    return {name: direction for name, direction in candidates.items() if shares[name] > _APART}
 
 
 def _input_effect(here: Linearised) -> float:
@@ -74,7 +70,7 @@ def _input_effect(here: Linearised) -> float:
 
 def _gain(here: Linearised, before: float, after: float) -> float:
     """Of one sum of squares over another, in −2 ln likelihood for each reading."""
-    floor = _NEGLIGIBLE**2 * _input_effect(here)
+    floor = _NEGLIGIBLE**2 * _input_effect(here) + np.finfo(float).tiny
     return math.log((before + floor) / (after + floor))
 
 

@@ -8,12 +8,15 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy.ndimage import label, maximum_filter1d
 
 from learnrmpc._checks import Array
-from learnrmpc.learning.labels.prepared import Indices, Mask, PreparedLog
+from learnrmpc.errors import InputError
+from learnrmpc.learning.labels.prepared import Mask, PreparedLog
+from learnrmpc.learning.labels.steps import streaks
 from learnrmpc.learning.suggestions.error_bounds import shows_sensor_noise
 from learnrmpc.learning.suggestions.findings import oddness
-from learnrmpc.learning.suggestions.fit import fit_model
+from learnrmpc.learning.suggestions.fit import fit_model, own_shares
 from learnrmpc.learning.suggestions.linear_model import LATE, Load, Measurements, Model
 from learnrmpc.learning.suggestions.model_fit import ModelFit
 from learnrmpc.learning.suggestions.split import ROOM, split_error
@@ -24,6 +27,7 @@ from learnrmpc.workflow.parts import Part, read_parts, read_tuning, read_whole
 from learnrmpc.workflow.problem.model import KERNELS, Exclusion, Matrices, ProblemData, Unknown
 from learnrmpc.workflow.suggest.proposal import FileProposal, written_table
 
+_DETERMINED = 1e-3  # the share of a named parameter's effect that no other may be able to mimic
 _MOST = 0.5
 _ODD = 2.0  # times the usual large errors: beyond a limit, this is reason to try without those rows
 
@@ -125,23 +129,27 @@ def _beyond_limits(problem: ProblemData, log: PreparedLog) -> Mask:
     return np.hstack([values < lower, values > upper])
 
 
-def _excursions(beyond: Mask) -> Indices:
-    """Within each column, a number for each stay beyond that limit, and 0 for a row within it."""
-    return beyond * np.cumsum(beyond & ~np.pad(beyond, ((1, 0), (0, 0)))[:-1], axis=0)
-
-
 def _spoiled(found: FittedProblem) -> Mask:
-    """For each row and limit, whether the plant is beyond it and another one, as when a tank overflows."""
+    """For each row and limit, whether the plant is beyond it and another one, as when a tank overflows.
+
+    What drives an output beyond its limit starts within it, so the odd rows next to such a stay count too.
+    """
     log = found.part.log
     fit = found.fit
     beyond = _beyond_limits(found.problem, log)
-    if not beyond.any():
-        return beyond
     path = fit.everywhere()
-    odd = path.chain.steps[oddness(fit, path) > _ODD]
-    spoiled = beyond & np.column_stack(
-        [np.isin(stays, stays[[odd, odd + 1]]) for stays in _excursions(beyond).T]
-    )
+    steps = path.chain.steps
+    within = ~(beyond[steps] | beyond[steps + 1]).any(axis=1)
+    if within.all() or not within.any():
+        return np.zeros_like(beyond)
+    sizes = np.zeros(len(log))
+    sizes[steps] = oddness(fit, path, within)
+    sizes[1:] = np.maximum(sizes[1:], sizes[:-1])
+    spoiled = np.zeros_like(beyond)
+    for column, own in enumerate(beyond.T):
+        is_output = column % (beyond.shape[1] // 2) < found.problem.plant.n_outputs
+        stays, _ = label(own | (is_output & (sizes > 1)))
+        spoiled[:, column] = np.isin(stays, np.intersect1d(stays[own], stays[sizes > _ODD]))
     left_out = spoiled.any(axis=1)
     if not left_out.any() or left_out.mean() > _MOST:
         return np.zeros_like(beyond)
@@ -156,8 +164,11 @@ def _without_spoiled_rows(
     whole = read_whole(problem, problem.logs.files)
     rows = whole.log.rows
     ends = np.where(whole.log.joined, np.roll(rows, -1), rows + 1)
-    is_the_rule = spoiled.sum(axis=0) > _MOST * _beyond_limits(problem, log).sum(axis=0)
-    is_excluded = _beyond_limits(problem, whole.log)[:, is_the_rule].any(axis=1)
+    seen = _beyond_limits(problem, log)
+    is_the_rule = (spoiled & seen).sum(axis=0) > _MOST * seen.sum(axis=0)
+    margin = int(streaks((spoiled & ~seen).any(axis=1)).max())
+    is_beyond = _beyond_limits(problem, whole.log)[:, is_the_rule].any(axis=1)
+    is_excluded = maximum_filter1d(is_beyond, 2 * margin + 1)
     steps = np.flatnonzero(is_excluded | np.isin(rows, log.rows[spoiled.any(axis=1)]))
     lines = np.concatenate([np.arange(rows[step], max(ends[step], rows[step] + 1)) for step in steps])
     added = tomllib.loads(whole.sources.exclusion(lines))["exclude"]
@@ -228,6 +239,12 @@ def _enter_model(
 def _fitted_model(problem: ProblemData, part: Part, *, find_delay: bool) -> tuple[FittedProblem, str, float]:
     """Also the named parameters' values in words, and how many times smaller the changes make the errors."""
     first = _fit(problem, part.log, find_delay=find_delay)
+    shares = own_shares(first, _named(problem)) if problem.parameters else {}
+    if hidden := [name for name, share in shares.items() if share < _DETERMINED]:
+        raise InputError(
+            f"the log does not determine {' and '.join(hidden)}. Write a number in place of a name, or log "
+            "inputs that vary, and not only by feedback."
+        )
     values = ", ".join(f"{name} = {value:.4g}" for name, value in first.values.items())
     delays = _delays(part.log, first.log)
     fit, shrinks = with_clear_changes(first, _named(problem), _model_of(problem).matrix, delays)

@@ -266,6 +266,19 @@ def test_motion_within_a_step_is_no_reason_to_change_an_exact_model(tmp_path, su
     assert ("sensor_noise" in done.file["limits"]) == bool(outputs)
 
 
+def test_a_ripple_that_one_step_passes_over_goes_to_unmodelled(tmp_path, suggest):
+    rig = CART.but(
+        d=lambda x, u: -0.5 * x[1:] + 0.05 * np.sin(40 * x[1:]),
+        drive=lambda k, x: 5 * (2 * np.sin(k / 10) - x[1]),
+        push=0.002,
+        substeps=8,
+        rows=600,
+        written={"ode": True},
+    )
+    term = suggest(rig.write(tmp_path)).term
+    assert term["length_scale"][0] > 0.2 and term["lipschitz"] < 1.2 and term["unmodelled"] > 0.04
+
+
 def test_names_are_replaced_by_their_fitted_values(tmp_path, suggest):
     written = {"A": [[0, 1], [0, "-damping"]], "B": [[0], ["2 * gain"]]}
     done = suggest(PENDULUM.but(delay=2, substeps=1, rows=800, written=written).write(tmp_path))
@@ -356,7 +369,7 @@ def test_an_overflow_beyond_the_limits_is_excluded_in_every_part(tmp_path, sugge
     levels = lr.read_log(tmp_path / "log.csv", ["level"])[:, 0]
     excluded = {line for each in done.file["log"]["exclude"] for line in range(each["from"], each["to"] + 1)}
     beyond = set(np.flatnonzero(levels > 2) + 2)
-    assert beyond <= excluded and len(excluded) < 2 * len(beyond) and max(excluded) > 450
+    assert beyond <= excluded and len(excluded) < 100 and max(excluded) > 450
     assert design(read_problem(done.path)).failure is None
 
 

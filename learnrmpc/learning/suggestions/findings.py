@@ -58,7 +58,7 @@ def oddness(fit: ModelFit, path: LoggedPath, usual: Mask | slice = slice(None)) 
     smoothed = path.smoothed
     errors = [smoothed.pushes[:, :p] * path.clear]
     if fit.sensors:
-        errors.append(smoothed.misreadings[path.chain.starts])
+        errors.append(smoothed.misreadings[path.chain.starts] * path.clear.all(axis=1, keepdims=True))
     sizes = np.abs(np.hstack(errors))
     sensors, pushes, _ = usual_errors(fit)
     least = np.append(pushes[:p], sensors if fit.sensors else [])

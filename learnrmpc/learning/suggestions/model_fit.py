@@ -217,7 +217,7 @@ class ModelFit:
         model = self.model
         sampled = self.sampled
         p = len(self.terms)
-        ranges = np.array([load.span for load in self.loads])
+        ranges = np.array([max(load.span, np.abs(load.at_samples).max()) for load in self.loads])
         if before is None:
             middles = [load(load.points).mean() for load in self.loads]
             d = np.tile(middles, (len(chain.steps), len(sampled.pieces), 1))
@@ -258,7 +258,16 @@ class ModelFit:
             radii = _radii(term, smoothed, model)
             box = (term.at(visited).min(axis=1) - radii, term.at(visited).max(axis=1) + radii)
             clear[:, j] = np.isfinite(known[..., j]).all(axis=1) & (term.zones.side_of_boxes(*box) != NO_SIDE)
-        return LoggedPath(chain, smoothed, pieces, np.where(np.isfinite(known), known, 0.0), clear)
+            known[..., j] = _bridged(known[..., j])
+        return LoggedPath(chain, smoothed, pieces, known, clear)
+
+
+def _bridged(values: Array) -> Array:
+    """With each NaN filled in from the values before and after it."""
+    given = np.flatnonzero(np.isfinite(values))
+    if not len(given):
+        return np.zeros_like(values)
+    return np.interp(np.arange(values.size), given, values.flat[given]).reshape(values.shape)
 
 
 def _effect(sampled: Sampled, d: Array) -> Array:

@@ -3,20 +3,24 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from learnrmpc._checks import Array
 from learnrmpc.learning.suggestions.curves import CLEARLY_LIKELIER, Curve, three_digits, tune
+from learnrmpc.learning.suggestions.fit import refit
 from learnrmpc.learning.suggestions.kernel import norm_bound
 from learnrmpc.learning.suggestions.model_fit import ModelFit
-from learnrmpc.learning.suggestions.split import ROOM
+from learnrmpc.learning.suggestions.split import ROOM, split_error
 
 _GRID_POINTS = 2_000  # over the limits, at which the fit's range is read
 _DEVIATIONS = 2.0  # of the fit, which its range must cover where there were no samples
 _ROUGHER = (2.5, 1.5)  # the smoothness of Matérn kernels
 _FAR_LIKELIER = 2 * CLEARLY_LIKELIER  # since a rough kernel widens the band between the samples
+_FLATTER = (1.0, 0.25, 0.0625)  # length scales, as shares of the samples' range
+_USUAL_MOVE = 0.9  # the share of the steps in which a feature moves less
+_CLEARLY_NARROWER = 0.7
 _TRIAL_RIDGES = np.logspace(-8, 3, 12)
 
 
@@ -45,6 +49,47 @@ def propose_smoothness(fit: ModelFit, j: int) -> float:
             break
         best = trial
     return best.basis.shape.smoothness
+
+
+def _change(load: Curve, blur: Array) -> float:
+    return float((np.abs(load.gradients()) @ blur).max())
+
+
+def _width(fit: ModelFit, j: int, blur: Array) -> float:
+    """Roughly W's half-width: what a term's curve leaves, and its change over the features' `blur`."""
+    return float(split_error(fit, path=fit.path).terms[j] + _change(fit.loads[j], blur))
+
+
+def narrowest_kernel(fit: ModelFit, j: int) -> ModelFit:
+    """The fit with a flatter curve for one term, if that gives a clearly narrower W.
+
+    A rig that repeats one motion makes any disturbance look like a fine pattern in the features. That is
+    likely, but of no use where the features are estimated or move within a step.
+    """
+    term = fit.terms[j]
+    blur = fit.feature_errors(j)
+    if fit.model.ode:
+        moves = np.ptp(term.at(fit.path.points), axis=1)
+        blur = blur + np.quantile(moves, _USUAL_MOVE, axis=0)
+    if not term.features or not blur.any():
+        return fit
+    load = fit.loads[j]
+    spread = np.ptp(load.points, axis=0)
+    # No curve can do without the mean slope, and none leaves less scatter than this one.
+    unavoidable = load.scatter + (load.span / spread * blur).min()
+    if unavoidable > _CLEARLY_NARROWER * (load.scatter + _change(load, blur)):
+        return fit
+    best = fit
+    least = _CLEARLY_NARROWER * _width(fit, j, blur)
+    for share in _FLATTER:
+        if (share * spread > 2 * np.array(load.length_scale)).any() or not math.isinf(term.smoothness):
+            terms = list(fit.terms)
+            scales = tuple(map(three_digits, share * spread))
+            terms[j] = replace(term, smoothness=math.inf, length_scale=scales)
+            trial = refit(replace(fit, terms=terms))
+            if (width := _width(trial, j, blur)) < least:
+                best, least = trial, width
+    return best
 
 
 def propose_kernel(

@@ -10,7 +10,7 @@ from learnrmpc.learning.labels.weights import shortest_length
 from learnrmpc.learning.progress import Progress, silent
 from learnrmpc.learning.suggestions.fit import refit
 from learnrmpc.learning.suggestions.linear_model import TuningError
-from learnrmpc.learning.suggestions.terms import propose_smoothness
+from learnrmpc.learning.suggestions.terms import narrowest_kernel, propose_smoothness
 from learnrmpc.plant import has_exact_states
 from learnrmpc.workflow.messages import collecting_warnings
 from learnrmpc.workflow.parts import Part
@@ -81,14 +81,21 @@ def _with_terms(found: FittedProblem, problem: ProblemData) -> FittedProblem:
 
 
 def _with_kernels(found: FittedProblem, contents: dict[str, Any]) -> FittedProblem:
-    """A rougher kernel for each term that needs one, unless the file says anything about its kernel."""
+    """A rougher or a flatter kernel where one is needed, unless the file says anything about the kernel."""
     names = {smoothness: name for name, smoothness in KERNELS.items()}
     terms = list(found.problem.terms)
+    fit = found.fit
     for j, term in enumerate(terms):
         is_open = not {"kernel", *_FITTED_KEYS} & set(written_table(contents, ("unknown", j)))
-        if is_open and found.problem.bound.worst_case:
-            terms[j] = replace(term, kernel=names[propose_smoothness(found.fit, j)])
-    return _with_terms(found, replace(found.problem, terms=terms))
+        if not (is_open and found.problem.bound.worst_case):
+            continue
+        loads = list(fit.terms)
+        loads[j] = replace(loads[j], smoothness=propose_smoothness(fit, j))
+        fit = narrowest_kernel(
+            fit if loads == list(fit.terms) else refit(replace(fit, terms=loads), rounds=1), j
+        )
+        terms[j] = replace(term, kernel=names[fit.terms[j].smoothness])
+    return FittedProblem(replace(found.problem, terms=terms), found.part, fit)
 
 
 def _alternatives(found: FittedProblem, contents: dict[str, Any]) -> list[Entry]:

@@ -8,6 +8,7 @@ import pytest
 from oracle.witness import witness
 from tube_adversary import Adversary, box, rig
 from tube_builds import Patch, build, set_switches, use
+from tube_rigs import mass
 
 import learnrmpc as lr
 from learnrmpc.control.tube import tail
@@ -253,6 +254,8 @@ SWITCHES = {name: each.patches for name, each in WEAKENINGS.items()} | {
     "flat tail": [Patch("tail.h", "tail->is_closed = 0;", FLAT)],
     "careless search": [Patch("certificate.h", "w->run->certificates++;", CARELESS)],
     "no bends": [Patch("table.h", "bend += ", "@ !ON * ")],
+    "start on the chords": [Patch("tail.h", "lr_add(tail->radius, 1, w->centres, columns);", "if (!ON) @")],
+    "growth on the chords": [Patch("tail.h", "* bend[column]", "@ * !ON")],
 }
 
 
@@ -300,3 +303,31 @@ def test_lemma_1_fails_without_the_bends_between_the_features_and_their_estimate
     assert 0 <= room() < 1e-12
     switch_on(library, "no bends")
     assert room() == pytest.approx(-r)
+
+
+@pytest.mark.parametrize(
+    ("name", "speed", "d"), [("start on the chords", 0.5, 0), ("growth on the chords", 0, 0.1)]
+)
+def test_the_tail_misses_a_lag_once_blocks_count_as_straight(name, speed, d, library, monkeypatch):
+    """A mass swings under a weak gain, and peaks between the ends of long blocks."""
+    plant = mass([3, 2], 5, step=0.01)
+    gain = np.array([[-4.0, -1.0]])
+    mpc = lr.TubeMPC(plant, lr.DisturbanceSets.constant(plant, -d, d), 1, 1, 1, gain=gain)
+    linear = mpc._design.rest.tail.linear
+    row = np.array([1.0, 0.0])
+    pushed = furthest = 0.0
+    for _ in range(linear.lags):
+        furthest = max(furthest, row[1] * speed + pushed)
+        pushed += d * abs(row @ plant.G[:, 0])
+        row = row @ (plant.A + plant.B @ gain)
+    monkeypatch.setattr(tail, "_TURN", 0.6)
+    use(library, monkeypatch, in_design=True)
+
+    def bound():
+        first_reach = np.zeros((len(linear.readout), 2))
+        return tail.bound_tail(linear, np.array([[0.0], [speed]]), np.zeros(1), first_reach).reach[0, 1]
+
+    switch_on(library)
+    assert furthest <= bound()
+    switch_on(library, name)
+    assert bound() < furthest

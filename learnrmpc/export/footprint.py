@@ -63,7 +63,7 @@ def footprint(design: TubeDesign, doubles: int, constants: Mapping[str, int], ro
         )
     advice.append(
         f"The bounds for the time after the horizon take {_kb(_ram(design) - _ram(design, blocks=0))} of "
-        "RAM. A loop that settles in fewer steps needs less: use a longer step, or more weight in Q."
+        "RAM. They grow slowly with the steps that the loop takes to settle, so a longer step saves some."
     )
     if design.fallback is not None:
         advice.append(

@@ -78,7 +78,7 @@ def _closed_loop(design: TubeDesign, x: Array, requests: Sequence[Request]) -> l
     plant = model.plant
     run = Run(design)
     waiting = [design.data.fields["initial_input"]] * plant.delay
-    steps = []
+    steps: list[RecordedStep] = []
     for request in requests:
         y = model.C @ x + model.sensor_noise.centre
         status = run.step(y, request)

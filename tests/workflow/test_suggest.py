@@ -373,6 +373,12 @@ def test_an_overflow_beyond_the_limits_is_excluded_in_every_part(tmp_path, sugge
     assert design(read_problem(done.path)).failure is None
 
 
+def test_a_log_may_leave_the_table_of_a_known_part(tmp_path, suggest):
+    rig = with_keys(TANK, known="-0.012 * sqrt(level)").but(rows=600, written={"ode": True})
+    done = suggest(rig.write(tmp_path))
+    assert done.codes == [] and 1e-4 < done.term["unmodelled"] < 4e-4
+
+
 def test_logs_that_differ_by_rounding_get_nearly_the_same_proposal(tmp_path, suggest):
     problem = MOTOR.but(rows=800).write(tmp_path)
     first = suggest(problem).term

@@ -52,7 +52,7 @@ def state_scales(A: Array, pushes: Array) -> Array:
 
 def from_exact_states(chain: Chain, A: Array, C: Array, F: Array, outputs: Array, drive: Array) -> Smoothed:
     """Where C and F are square, and the sensors make no error."""
-    states = np.linalg.solve(C, outputs[chain.rows].T).T
+    states = np.asarray(np.linalg.solve(C, outputs[chain.rows].T).T, dtype=float)
     moves = states[chain.starts + 1] - states[chain.starts] @ A.T - drive
     pushes = np.linalg.solve(F, moves.T).T
     return Smoothed(states, pushes, np.zeros_like(states), np.zeros(len(A)))

@@ -51,7 +51,7 @@ def read_part(problem: ProblemData) -> Part:
 def _known_at(problem: ProblemData, term: Unknown, points: Array) -> Array:
     """NaN beyond the limits of the formula's variables, where `design` has no table of it."""
     assert term.known is not None
-    indices = problem.variables(np.arange(points.shape[1]))
+    indices = problem.variables(np.arange(points.shape[1], dtype=float))
     used = sorted({int(indices[name]) for name in term.known.variables})
     lower, upper = problem.limits_of(used)
     inside = ((points[:, used] >= lower) & (points[:, used] <= upper)).all(axis=1)
@@ -84,7 +84,7 @@ def _with_model(problem: ProblemData, model: Model) -> ProblemData:
     """The problem as it would be read with these numbers in it."""
     assert model.E is not None
     written = Matrices(model.A, model.B, model.G, model.E)
-    arguments = arguments_of(problem.plant) | {"A": model.A, "B": model.B, "G": model.G}
+    arguments: dict[str, Any] = arguments_of(problem.plant) | {"A": model.A, "B": model.B, "G": model.G}
     arguments |= {"E": model.E if model.E.size else None, "delay": max(model.delay, 0)}
     build = partial(Plant.from_continuous, ode=problem.plant.ode) if problem.continuous else Plant
     logs = replace(problem.logs, input_shift=problem.logs.input_shift + (model.delay == LATE))
@@ -139,7 +139,7 @@ def _spoiled(found: FittedProblem) -> Mask:
     beyond = _beyond_limits(found.problem, log)
     path = fit.everywhere()
     steps = path.chain.steps
-    within = ~(beyond[steps] | beyond[steps + 1]).any(axis=1)
+    within = (beyond[steps] | beyond[steps + 1]).sum(axis=1) == 0
     if within.all() or not within.any():
         return np.zeros_like(beyond)
     sizes = np.zeros(len(log))
@@ -150,7 +150,7 @@ def _spoiled(found: FittedProblem) -> Mask:
         is_output = column % (beyond.shape[1] // 2) < found.problem.plant.n_outputs
         stays, _ = label(own | (is_output & (sizes > 1)))
         spoiled[:, column] = np.isin(stays, np.intersect1d(stays[own], stays[sizes > _ODD]))
-    left_out = spoiled.any(axis=1)
+    left_out = spoiled.sum(axis=1) > 0
     if not left_out.any() or left_out.mean() > _MOST:
         return np.zeros_like(beyond)
     rest = _fit(found.problem, log.without(left_out))
@@ -166,7 +166,7 @@ def _without_spoiled_rows(
     ends = np.where(whole.log.joined, np.roll(rows, -1), rows + 1)
     seen = _beyond_limits(problem, log)
     is_the_rule = (spoiled & seen).sum(axis=0) > _MOST * seen.sum(axis=0)
-    margin = int(streaks((spoiled & ~seen).any(axis=1)).max())
+    margin = int(streaks((spoiled & ~seen).sum(axis=1) > 0).max())
     is_beyond = _beyond_limits(problem, whole.log)[:, is_the_rule].any(axis=1)
     is_excluded = maximum_filter1d(is_beyond, 2 * margin + 1)
     steps = np.flatnonzero(is_excluded | np.isin(rows, log.rows[spoiled.any(axis=1)]))

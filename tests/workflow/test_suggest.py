@@ -18,8 +18,8 @@ from learnrmpc.workflow.problem.reading import read_problem
 def suggest(capsys, monkeypatch):
     findings = []
 
-    def recorded(problem, original=lr.Problem.suggest):
-        filled = original(problem)
+    def recorded(problem, original=lr.Problem.suggest, **options):
+        filled = original(problem, **options)
         findings[:] = filled.findings
         return filled
 
@@ -239,6 +239,16 @@ def test_a_glitch_is_named_and_can_be_excluded_as_told(tmp_path, suggest):
     problem.write_text(problem.read_text().replace("[log]", f"[log]\n{line}"))
     done = suggest(problem)
     assert done.err == "" and done.term["unmodelled"] < 0.11
+
+
+def test_a_long_log_may_have_more_glitches(tmp_path, suggest):
+    def glitches(table):
+        table[500:5000:1000, 2] += 0.15
+
+    problem = CART.but(rows=7000, limits=([-99, -3], [99, 3])).write(tmp_path)
+    change_log(problem, glitches)
+    done = suggest(problem)
+    assert done.codes == ["outliers"] and done.err.count("from = ") == 5
 
 
 @pytest.mark.parametrize("position", [0, 0.7])

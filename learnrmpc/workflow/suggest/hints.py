@@ -16,6 +16,8 @@ from learnrmpc.workflow.checks.motion import largest_move
 from learnrmpc.workflow.suggest.fitting import FittedProblem, loads_of
 from learnrmpc.workflow.suggest.proposal import FileProposal, written_table
 
+_STEPS_PER_GLITCH = 1_000
+_MOST_GLITCHES = (3, 20)  # in a short log, and in a long one
 _ZONE_ROOM = 1.3  # W is wider than the fit, and so allows a larger move
 
 
@@ -94,14 +96,14 @@ def note_findings(found: FittedProblem, path: LoggedPath, proposal: FileProposal
     glitches = find_glitches(found.fit, path)
     if not glitches or any(finding.code == "jump" for finding in proposal.warnings):
         return
-    stretches = sources.stretches(
-        np.concatenate([np.arange(log.rows[glitch.first], log.rows[glitch.last] + 1) for glitch in glitches])
-    )
-    remedy = sources.remedy(stretches)
-    if remedy:  # more than a few are how the plant behaves, not glitches
+    rows = np.concatenate([np.arange(log.rows[each.first], log.rows[each.last] + 1) for each in glitches])
+    stretches = sources.stretches(rows)
+    # Frequent ones are how the plant behaves, not glitches.
+    if len(stretches) <= np.clip(len(log) // _STEPS_PER_GLITCH, *_MOST_GLITCHES):
         worst = max(glitch.times_the_rest for glitch in glitches)
         text = (
-            f"{sources.places(stretches)}: the residuals are up to {worst:.3g} times all others. "
-            f"The proposals cover them, which makes W wide.{remedy}"
+            f"{sources.places(stretches)}: the residuals are up to {worst:.3g} times all others. The "
+            "proposals cover them, which makes W wide. If the plant never did that, drop them under [log] "
+            f"and run suggest again: {sources.exclusion(rows)}"
         )
         proposal.warnings.append(sources.finding("outliers", text, stretches))

@@ -138,8 +138,36 @@ static inline void lr_apply(double *y, const double *matrix, const double *x, in
     }
 }
 
-/* y = weights' matrix, for a matrix whose rows are `stride` apart. Nearly all of a step's time is
- * spent here, so four sums are kept in registers at once. */
+/* weights' matrix, for one column of a matrix whose rows are `stride` apart */
+static inline double lr_column_sum(const double *weights, const double *column, int rows,
+                                   int stride) {
+    double sum = 0;
+    for (int i = 0; i < rows; i++) {
+        sum += weights[i] * column[i * stride];
+    }
+    return sum;
+}
+
+typedef struct {
+    double a, b, c, d;
+} lr_four;
+
+/* The same for four neighbouring columns, in registers. Nearly all of a step's time is spent here.
+ */
+static inline lr_four lr_four_sums(const double *weights, const double *column, int rows,
+                                   int stride) {
+    lr_four sum = {0, 0, 0, 0};
+    for (int i = 0; i < rows; i++) {
+        const double *entry = column + i * stride;
+        sum.a += weights[i] * entry[0];
+        sum.b += weights[i] * entry[1];
+        sum.c += weights[i] * entry[2];
+        sum.d += weights[i] * entry[3];
+    }
+    return sum;
+}
+
+/* y = weights' matrix */
 static void lr_combine(double *restrict y, const double *weights, const double *matrix, int rows,
                        int columns, int stride) {
     while (rows > 0 && weights[rows - 1] == 0) {
@@ -152,25 +180,30 @@ static void lr_combine(double *restrict y, const double *weights, const double *
     }
     int j = 0;
     for (; j + 4 <= columns; j += 4) {
-        double sum[4] = {0, 0, 0, 0};
-        for (int i = 0; i < rows; i++) {
-            const double *entry = matrix + i * stride + j;
-            sum[0] += weights[i] * entry[0];
-            sum[1] += weights[i] * entry[1];
-            sum[2] += weights[i] * entry[2];
-            sum[3] += weights[i] * entry[3];
-        }
-        y[j] = sum[0];
-        y[j + 1] = sum[1];
-        y[j + 2] = sum[2];
-        y[j + 3] = sum[3];
+        const lr_four sum = lr_four_sums(weights, matrix + j, rows, stride);
+        y[j] = sum.a;
+        y[j + 1] = sum.b;
+        y[j + 2] = sum.c;
+        y[j + 3] = sum.d;
     }
     for (; j < columns; j++) {
-        double sum = 0;
-        for (int i = 0; i < rows; i++) {
-            sum += weights[i] * matrix[i * stride + j];
-        }
-        y[j] = sum;
+        y[j] = lr_column_sum(weights, matrix + j, rows, stride);
+    }
+}
+
+/* y += |weights' matrix| */
+static void lr_add_combined_size(double *restrict y, const double *weights, const double *matrix,
+                                 int rows, int columns) {
+    int j = 0;
+    for (; j + 4 <= columns; j += 4) {
+        const lr_four sum = lr_four_sums(weights, matrix + j, rows, columns);
+        y[j] += fabs(sum.a);
+        y[j + 1] += fabs(sum.b);
+        y[j + 2] += fabs(sum.c);
+        y[j + 3] += fabs(sum.d);
+    }
+    for (; j < columns; j++) {
+        y[j] += fabs(lr_column_sum(weights, matrix + j, rows, columns));
     }
 }
 

@@ -113,10 +113,7 @@ static void lr_add_box_response(const lr_work *w, double *radius, const double *
 /* Adds to `radius` that of Phi^j times the segment of +- `vector`, along each gauge. */
 static void lr_add_segment_response(lr_work *w, double *radius, const double *vector) {
     const int columns = lr_tail_column(w->data, w->data->gauges, 0);
-    lr_combine(w->centres, vector, w->tables.response, w->data->input_at, columns, columns);
-    for (int column = 0; column < columns; column++) {
-        radius[column] += fabs(w->centres[column]);
-    }
+    lr_add_combined_size(radius, vector, w->tables.response, w->data->input_at, columns);
 }
 
 /* The same for the noise of one step. `size` gets the box around that. */
@@ -318,8 +315,7 @@ static void lr_bound_lags(lr_work *w, const double *offset, lr_tail *tail) {
     }
     lr_combine(tail->radius, radii + d->mean_at, w->tables.growth, 2 * d->terms + 1, columns,
                columns);
-    lr_combine(w->centres, size, w->tables.bend, xi, columns, columns);
-    lr_add(tail->radius, 1, w->centres, columns);
+    lr_add_combined_size(tail->radius, size, w->tables.bend, xi, columns);
     lr_combine(w->centres, away, w->tables.response, xi, columns, columns);
 
     /* The lags before s, measured from xi*. A chord lies between its ends, and a block of one lag

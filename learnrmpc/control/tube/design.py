@@ -30,6 +30,7 @@ from learnrmpc.geometry.polytope import Polytope
 _CHANGE_PRICES = (0.0, 1.0, 10.0, 100.0, 1e3, 1e4)  # of a change of the input, to try under rate limits
 _RATE_SHARE = 0.5  # of the rates, that the tube at rest should leave to the plan
 _WORTH_A_NEW_GAIN = 0.02  # how much nearer to the target other gains must rest, in sizes of X
+_WELL_APART = 0.1  # of a state's size
 _BRISK = 0.4  # the share of R for the last gains that are tried
 _SHARES_OF_THE_WAY = np.geomspace(0.7, 0.005, 10)  # from an earlier rest to the target, furthest first
 _DESIGN_SECANT = 0.02  # the share of a feature's size over which m's slope is taken for the gains
@@ -122,10 +123,7 @@ class Designer:
             raise self._no_design(_middle(self.plain), target)
 
         policy, rest = found
-        aim = (rest.x, rest.u)
-        if self._model.signals.has_observer or self._plant.delay:
-            # The tube at rest is then far wider than a controller needs that plans again at each step.
-            aim = TargetSearch(policy.linear).without_tube(target) or aim
+        aim = self._aim(policy, rest, target)
         fallback = None
         if policy not in self.plain:  # other gains may suit the target's surroundings alone
             plain = _middle(self.plain)
@@ -133,6 +131,18 @@ class Designer:
         design = TubeDesign(policy, rest, aim, fallback)
         design.targets = (*via, target)
         return design
+
+    def _aim(self, policy: Policy, rest: Rest, target: Array) -> tuple[Array, Array]:
+        """The rest; or the target itself, where the tube at rest is what keeps the two well apart.
+
+        A controller that plans again at each step needs far less room than one plan that holds for ever.
+        With an observer or a delay that is always so.
+        """
+        nearest = TargetSearch(policy.linear).without_tube(target) or (rest.x, rest.u)
+        is_held_back = (np.abs(nearest[0] - rest.x) > _WELL_APART * self._regulator.state_scale).any()
+        if is_held_back or self._model.signals.has_observer or self._plant.delay:
+            return nearest
+        return rest.x, rest.u
 
     def _other_policies(self, target: Array) -> list[list[Policy]]:
         """Gains designed with m's slope at the target, for when the plain ones cannot hold it."""

@@ -57,8 +57,8 @@ class TubeMPC:
         K, for u = K x. With a delay it acts on the predicted state. By default it is the LQR gain.
     target : array_like, optional
         Steer to the nearest equilibrium of the learned model that is found to leave room for its tube
-        and 1 % of each constraint; `.target` reports it. By default, the origin. With an observer or a
-        delay, the controller presses on from there toward the target, as far as each step is certified.
+        and 1 % of each constraint; `.target` reports it. By default, the origin. With an observer, a delay
+        or a wide tube, it presses on from there toward the target, as far as each step is certified.
     initial_states : Polytope, optional
         A set that holds x at the first call of each run. It is needed if C leaves a state unmeasured.
     initial_input : array_like, optional

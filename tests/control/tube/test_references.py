@@ -152,3 +152,17 @@ def test_a_shallow_copy_is_a_snapshot_that_a_bad_reference_does_not_reach():
     with pytest.raises(lr.InputError, match="returned no input"):  # the delay has lost a step
         mpc(x)
     assert snapshot(x) == u
+
+
+def test_a_target_that_a_wide_tube_holds_back_is_approached_as_closely_as_a_reference():
+    pushes = [0, 1, 0, -2]
+    upright = [[0, 1, 0, 0], [0, 0, -0.981, 0], [0, 0, 0, 1], [0, 0, 21.582, 0]]
+    X = box([-0.65, -2, -0.3, -3], [0.65, 2, 0.3, 3])
+    plant = lr.Plant.from_continuous(upright, pushes, pushes, X, box([-15], [15]), step=0.02)
+    mpc = lr.TubeMPC(plant, lr.DisturbanceSets.constant(plant, -0.4, 0.4), [1, 1, 10, 1], 1, 30)
+    there = [0.6, 0, 0, 0]
+    led = lr.simulate(plant, mpc, lambda x: 0, np.zeros(4), 300, reference=[there])
+    with pytest.warns(UserWarning, match="nearest equilibrium"):
+        rest = mpc.set_target(there)
+    sent = lr.simulate(plant, mpc, lambda x: 0, np.zeros(4), 300)
+    assert sent.margin >= 0 and sent.states[-1, 0] >= led.states[-1, 0] - 1e-6 > rest[0] + 0.2

@@ -254,7 +254,7 @@ SWITCHES = {name: each.patches for name, each in WEAKENINGS.items()} | {
     "flat tail": [Patch("tail.h", "tail->is_closed = 0;", FLAT)],
     "careless search": [Patch("certificate.h", "w->run->certificates++;", CARELESS)],
     "no bends": [Patch("table.h", "bend += ", "@ !ON * ")],
-    "start on the chords": [Patch("tail.h", "lr_add(tail->radius, 1, w->centres, columns);", "if (!ON) @")],
+    "start on the chords": [Patch("tail.h", "lr_add_combined_size(tail->radius,", "if (!ON) @")],
     "growth on the chords": [Patch("tail.h", "* bend[column]", "@ * !ON")],
 }
 

@@ -171,6 +171,31 @@ def test_what_a_known_formula_leaves_can_be_one_interval(tmp_path, slider_log):
         load(tmp_path, SLIDER, slider_log, changes, {"unknown": {"known": "sqrt(v)"}}).design()
 
 
+def test_a_log_may_go_beyond_the_limits_where_the_known_part_is_larger(tmp_path):
+    def tank(x, u):
+        return u - np.sqrt(x)
+
+    time, level, u = record(tank, lambda k, x: 4.0 * (k // 40 % 2) + 0.5, [2], 0.25, 200)
+    assert level.max() > 12 and level.min() < 1
+    tables = {
+        "plant": {"states": ["h"], "inputs": ["u"], "ode": True, "step": 0.25, "A": 0, "B": 1, "G": -1},
+        "limits": {"states": {"lower": [2], "upper": [6]}, "inputs": box(4.5), "sensor_noise": box(0.005)},
+        "log": {"files": ["log.csv"], "time": "time"},
+        "unknown": {
+            "features": [],
+            "known": "sqrt(h)",
+            "variance": 1,
+            "rkhs_bound": 0.05,
+            "unmodelled": 0.01,
+        },
+    }
+    W = load(tmp_path, tables, {"time": time, "h": level.round(2), "u": u}).design().W
+    levels = np.linspace(2, 6, 101)[:, None]
+    lower, upper = band_at(W.ode.band, levels)
+    assert (lower <= np.sqrt(levels)).all() and (np.sqrt(levels) <= upper).all()
+    assert (upper - lower < 0.1).all()
+
+
 def test_tanks_whose_outflows_are_all_in_d_get_a_design(tmp_path):
     """The pump reaches the lower tank only through the upper one's outflow."""
 

@@ -71,12 +71,19 @@ class Labeller:
         *,
         check: bool,
     ) -> Labeller:
-        """From the ranges and the known parts alone."""
+        """From the ranges and the known parts alone. Steps beyond a known part's table become gaps."""
         bounds = TermRanges.constant(plant, steps, ranges + [_hull(part) for part in known])
         start = cls(plant, steps, features, lengths, ranges, tuple(known), bounds, bounds.spreads)
-        labeller = start._within(bounds, check=check)
-        for _ in range(_KNOWN_PASSES if any(known) else 0):
-            labeller = labeller.next_pass([None] * plant.n_terms, check=check)
+        if any(known) and start.rests_on_ranges:
+            trial = start._narrowed_by_known(check=False)
+            inside = [~np.isnan(trial._over_boxes(part)[0]).any(axis=1) for part in known if part]
+            start = replace(start, steps=steps.only(np.all(inside, axis=0)))
+        return start._narrowed_by_known(check=check)
+
+    def _narrowed_by_known(self, *, check: bool) -> Labeller:
+        labeller = self._within(self.bounds, check=check)
+        for _ in range(_KNOWN_PASSES if any(self.known) else 0):
+            labeller = labeller.next_pass([None] * self.plant.n_terms, check=check)
         return replace(labeller, spreads=labeller.bounds.spreads)
 
     @property

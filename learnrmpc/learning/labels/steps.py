@@ -8,6 +8,7 @@ An input that changes by Δu, a time τ before the step ends, adds Γ(τ) Δu to
 
 from __future__ import annotations
 
+import copy
 import warnings
 from functools import cached_property
 
@@ -63,6 +64,14 @@ class Steps:
         if len(self.jumps.steps):
             continuous = log.continuous if plant.continuous is None else plant.continuous[:2]
             self.drive += effect_of_jumps(plant, continuous, self.jumps, len(log))
+
+    def only(self, kept: Mask) -> Steps:
+        """The same log, with the other steps as gaps."""
+        steps = copy.copy(self)
+        steps.usable = self.usable & kept
+        steps.jumps = self.jumps.take(kept[self.jumps.steps])
+        vars(steps).pop("_ahead", None)
+        return steps
 
     def starts(self, length: int) -> Indices:
         """The rows at which a window of `length` steps can start."""

@@ -5,6 +5,7 @@ import tomllib
 from pathlib import Path
 
 import numpy as np
+from ode_rigs import band_at
 from scipy.io import savemat
 from workflow.rigs import PENDULUM, encoder, wander
 
@@ -49,7 +50,7 @@ def test_emps(tmp_path, command):
     held_out = done.summary["terms"][0]["held_out"]
     assert held_out["half_width"] < held_out["label_half_range"] / 2
     speeds = np.linspace(-0.13, 0.13, 5201)
-    lower, upper = W.interval(np.column_stack([0 * speeds, speeds]))
+    lower, upper = band_at(W.ode.band, np.column_stack([0 * speeds, speeds]))
     assert (lower[:, 0] <= friction(speeds) - 1).all() and (friction(speeds) + 1 <= upper[:, 0]).all()
 
 
@@ -61,11 +62,11 @@ def test_disk(tmp_path, command):
         step=0.025,
         d=lambda x, u: -130 * np.sin(x[:1]),
         inputs=([-3], [3]),
-        drive=lambda k, x: 3 * wander(k, 0.24),
+        drive=lambda k, x: 2.6 * wander(k, 0.24) - 0.03 * x[1],
         push=3,
         sensor=encoder(np.pi / 1000),
         delay=1,
-        substeps=1,
+        substeps=25,
     )
     np.savetxt(
         tmp_path / "training-val-test-data.csv", rig.simulate(0)[:, [2, 1]], delimiter=",", header="u, th"
@@ -76,6 +77,6 @@ def test_disk(tmp_path, command):
     assert plant["delay"] == 1 and abs(plant["A"][1][1] + 3.5) < 0.1
     assert abs(done.summary["simulation"]["end"][0] - 0.3) < 0.01
     angles = np.linspace(-1.5, 1.5, 601)
-    lower, upper = W.interval(np.column_stack([angles, 0 * angles]))
+    lower, upper = band_at(W.ode.band, np.column_stack([angles, 0 * angles]))
     gravity = -130 * np.sin(angles)
     assert (lower[:, 0] <= gravity - 3).all() and (gravity + 3 <= upper[:, 0]).all()

@@ -1,4 +1,4 @@
-"""What `design` costs for a true ODE as the log grows, and what a known formula gains for four tanks.
+"""What `design` costs for an ODE as the log grows, and the levels that four tanks hold with their √h known.
 
 python examples/benchmarks/ode_designs.py [cost | tanks]
 """
@@ -6,10 +6,8 @@ python examples/benchmarks/ode_designs.py [cost | tanks]
 import subprocess
 import sys
 import tempfile
-import time
 import warnings
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import tomlkit
@@ -78,7 +76,7 @@ def tanks_step(levels: np.ndarray, pumps: np.ndarray) -> np.ndarray:
     return levels
 
 
-def tanks_file(folder: Path, *, known: bool) -> Path:
+def tanks_file(folder: Path) -> Path:
     """The pumps fill and drain the tanks in turn."""
     rng = np.random.default_rng(0)
     levels = np.array([10, 10, 1.5, 1.5])
@@ -93,9 +91,10 @@ def tanks_file(folder: Path, *, known: bool) -> Path:
     np.savetxt(
         folder / "log.csv", log, "%.10g", ",", header=",".join(["time", *LEVELS, "u1", "u2"]), comments=""
     )
-    terms: list[dict[str, Any]] = [{"features": [name]} for name in LEVELS]
-    for term, name, outlet in zip(terms, LEVELS, OUTLETS, strict=True):
-        term |= {"known": f"{outlet:.5f} * sqrt({name})"} if known else {}
+    terms = [
+        {"features": [name], "known": f"{outlet:.5f} * sqrt({name})"}
+        for name, outlet in zip(LEVELS, OUTLETS, strict=True)
+    ]
     contents = {
         "plant": {"states": LEVELS, "inputs": ["u1", "u2"], "ode": True, "step": STEP}
         | {"A": np.zeros((4, 4)).tolist(), "B": PUMPS.tolist(), "G": DRAINS.tolist()},
@@ -112,41 +111,33 @@ def tanks_file(folder: Path, *, known: bool) -> Path:
     return folder / "problem.toml"
 
 
-def held_levels(known: bool) -> list[str]:
-    """Where the two lower levels come to rest on the true tanks, when sent to each of their limits."""
-    name = "√h known" if known else "Nothing known"
-    started = time.process_time()
-    try:
-        with tempfile.TemporaryDirectory() as folder:
-            design = lr.Problem.load(tanks_file(Path(folder), known=known)).suggest().design()
-        if design.failure:
-            raise design.failure
-    except lr.LearnRMPCError as error:
-        return [name, f"None: {error}", "", ""]
-    seconds = time.process_time() - started
-    ends = []
-    for level in (LOWER[0], UPPER[0]):
-        mpc = design.controller
-        mpc.reset()
-        levels = np.array([10, 10, 1.4, 1.2])
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", UserWarning)  # that the wish is out of reach
-            warnings.simplefilter("error", lr.AssumptionWarning)
-            for _ in range(2000):
-                pumps = mpc(np.round(levels / COUNT) * COUNT, reference=[level, level, np.nan, np.nan])
-                levels = tanks_step(levels, pumps)
-                if (levels < LOWER).any() or (levels > UPPER).any():
-                    raise RuntimeError("A limit was broken.")
-        ends.append(levels[:2])
-    lowest, highest = ends[0].max(), ends[1].min()
-    share = (highest - lowest) / (UPPER[0] - LOWER[0])
-    return [name, f"{lowest:.1f} to {highest:.1f} cm", f"{100 * share:.0f} %", f"{seconds:.0f} s"]
+def resting_levels(mpc: lr.TubeMPC, wanted: float) -> np.ndarray:
+    """Where the two lower levels of the true tanks come to rest."""
+    mpc.reset()
+    levels = np.array([10, 10, 1.4, 1.2])
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)  # that the wish is out of reach
+        warnings.simplefilter("error", lr.AssumptionWarning)
+        for _ in range(1000):
+            pumps = mpc(np.round(levels / COUNT) * COUNT, reference=[wanted, wanted, np.nan, np.nan])
+            levels = tanks_step(levels, pumps)
+            if (levels < LOWER).any() or (levels > UPPER).any():
+                raise RuntimeError("A limit was broken.")
+    return levels[:2]
 
 
 def tanks() -> None:
+    """`suggest` and `design` with no edit between, and then a run to each limit."""
+    with tempfile.TemporaryDirectory() as folder:
+        design = lr.Problem.load(tanks_file(Path(folder))).suggest().design()
+    if design.failure:
+        raise design.failure
+    lowest = resting_levels(design.controller, LOWER[0]).max()
+    highest = resting_levels(design.controller, UPPER[0]).min()
+    share = (highest - lowest) / (UPPER[0] - LOWER[0])
     print_table(
-        ["Outflows", "Levels held", "Of the limits' range", "`suggest` and `design`"],
-        map(held_levels, (True, False)),
+        ["Limits", "Levels held", "Share of the range"],
+        [[f"{LOWER[0]} to {UPPER[0]} cm", f"{lowest:.2f} to {highest:.2f} cm", f"{100 * share:.0f} %"]],
     )
 
 

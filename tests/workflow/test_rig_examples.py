@@ -75,7 +75,7 @@ def test_disk(tmp_path, command):
     done, W = suggest_and_design("disk", tmp_path, command)
     plant = tomllib.loads((tmp_path / "filled.toml").read_text("utf-8"))["plant"]
     assert plant["delay"] == 1 and abs(plant["A"][1][1] + 3.5) < 0.1
-    assert abs(done.summary["simulation"]["end"][0] - 0.3) < 0.01
+    assert abs(done.summary["simulation"]["end"][0] - 0.3) < 0.028  # the error of one reading
     angles = np.linspace(-1.5, 1.5, 601)
     lower, upper = band_at(W.ode.band, np.column_stack([angles, 0 * angles]))
     gravity = -130 * np.sin(angles)

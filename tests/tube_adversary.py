@@ -166,6 +166,7 @@ class Adversary:
             "lie": np.array(list(itertools.product([-INSIDE, INSIDE], repeat=plant.n_measured))),
         }
         self.held = {name: self.rng.choice(choices) for name, choices in self.choices.items()}
+        self.input_corners = plant.inputs.vertices()
         self.counts = Counter()
         self.is_suspected = False  # whether the controller would take a wild reading for a second one
 
@@ -288,7 +289,7 @@ class Adversary:
         """What is applied, and whether an operator chose it, on the way to a corner of U."""
         plant = self.rig.plant
         if "by hand" in self.events:
-            corner = self.rng.choice(plant.inputs.vertices())
+            corner = self.rng.choice(self.input_corners)
             by_hand = returned + self.rng.choice([0.1, 0.9]) * (corner - returned)
             errors = self.choices["du"]
             is_seen = not is_within(by_hand - returned, errors.min(axis=0) - 1e-9, errors.max(axis=0) + 1e-9)

@@ -17,6 +17,8 @@
 #error "The certificate needs 64-bit doubles, which this compiler does not provide."
 #endif
 
+#define LR_NAN ((double)NAN)
+
 /* The allowance for rounding, as a share of each signal's size. */
 #define LR_ETA 1e-8
 

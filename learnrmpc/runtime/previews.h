@@ -12,7 +12,7 @@ static inline lr_interval lr_everything(void) { return lr_between(-HUGE_VAL, HUG
 
 /* Entry i of row k, of which the last is held; or NaN if there are no rows. */
 static inline double lr_held(const double *rows, int count, int width, int k, int i) {
-    return rows ? rows[lr_smaller(k, count - 1) * width + i] : NAN;
+    return rows ? rows[lr_smaller(k, count - 1) * width + i] : LR_NAN;
 }
 
 /* The given limits on state i at stage k, as the request has them. */

@@ -141,19 +141,19 @@ static void lr_observe(lr_work *w, double *y) {
     run->events |= (is_unexplained ? LR_UNEXPLAINED : 0) | (is_wild ? LR_SET_ASIDE : 0);
     run->was_wild = is_wild || (run->was_wild && !is_unexplained && (run->events & LR_LOST));
     for (int j = 0; is_wild && j < d->outputs; j++) {
-        y[j] = NAN;
+        y[j] = LR_NAN;
     }
     const int is_whole = lr_all_finite(y, d->outputs);
     const int is_breach = is_unexplained && !is_wild;
     lr_correct_estimate(w, y, innovation);
+    for (int j = 0; d->offset_free && run->has_plan && !is_breach && j < d->outputs; j++) {
+        w->load[j] += lr_is_finite(y[j]) ? d->load_rate * (innovation[j] - w->load[j]) : 0;
+    }
 
     run->is_inside = run->has_plan && !is_breach && (d->has_observer || !is_whole);
     run->has_plan = run->has_plan && !is_breach && is_whole;
     if (d->has_observer && (is_breach || (run->is_adrift && lr_any_finite(y, d->outputs)))) {
         lr_restart_estimate(w, y);
-    }
-    for (int j = 0; d->offset_free && run->has_plan && j < d->outputs; j++) {
-        w->load[j] += d->load_rate * (innovation[j] - w->load[j]);
     }
     run->age = lr_smaller(run->age + 1, d->horizon + 1);
 }
@@ -210,10 +210,13 @@ static int lr_accept(lr_work *w, int slot, lr_verdict verdict, double *u) {
 }
 
 static int lr_find_plan(lr_work *w, int slot, int effort, double *u) {
-    return lr_accept(w, slot, lr_search(w, effort, w->run->has_plan), u);
+    const lr_run *run = w->run;
+    const int was_certified = run->is_inside && (run->events & (LR_LOST | LR_SET_ASIDE));
+    return lr_accept(w, slot,
+                     lr_search(w, effort, run->has_plan || (was_certified && run->is_running)), u);
 }
 
-/* A plan where the alternative is to give no input: from several starts, with a larger effort.
+/* The first plan of a run: from several starts, with a larger effort.
  * The first that is certified may be a poor one, so the usual search follows. */
 static int lr_find_first_plan(lr_work *w, int slot, double *u) {
     for (int start = w->run->is_running ? 0 : 1; start < LR_STARTS && !w->run->has_plan; start++) {
@@ -270,7 +273,9 @@ static int lr_plan_under(lr_work *w, int slot, int effort, double *u) {
     if (run->is_adrift) {
         return 0;
     }
-    const int is_first = !run->has_plan && (!run->is_running || !w->data->recover);
+    /* Without `recover`, a breach ends the guarantee's run, and this step starts another. */
+    const int starts_again = (run->events & LR_UNEXPLAINED) && !w->data->recover;
+    const int is_first = !run->is_running || starts_again;
     return is_first ? lr_find_first_plan(w, slot, u) : lr_find_plan(w, slot, effort, u);
 }
 
@@ -335,7 +340,7 @@ static int lr_step(const lr_design *designs, lr_run *run, double *state, const d
         return lr_give_up(d, run, LR_BAD_REQUEST);
     }
     for (int j = 0; j < d->outputs; j++) {
-        w.reading[j] = y ? y[j] : NAN;
+        w.reading[j] = y ? y[j] : LR_NAN;
     }
     if (!lr_all_finite(w.reading, d->outputs)) {
         if (y && !d->recover) {

@@ -222,7 +222,7 @@ static void lr_enclose(const lr_term *term, const lr_box *box, lr_affine *bound)
         size += fabs(bound->slope[i]) * lr_magnitude(range);
     }
     if (!is_box || !lr_is_finite(size)) {
-        bound->centre = bound->radius = bound->miss = NAN;
+        bound->centre = bound->radius = bound->miss = LR_NAN;
         return;
     }
 

@@ -337,7 +337,7 @@ static void lr_bound_lags(lr_work *w, const double *offset, lr_tail *tail) {
             sum += here.upper;
             before = block < d->blocks && d->level[block] > 0 ? own : 0;
         }
-        tail->reach[g] = lr_is_finite(sum) ? reach : lr_between(NAN, NAN);
+        tail->reach[g] = lr_is_finite(sum) ? reach : lr_between(LR_NAN, LR_NAN);
     }
 
     const double remainder = lr_remainder(w, tail);

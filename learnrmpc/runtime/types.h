@@ -119,7 +119,7 @@ typedef struct {
     int has_input_error;
     int recover;
     int offset_free;
-    int effort; /* the most certificates in a step that has a plan to fall back on */
+    int effort; /* the most certificates in a step after the first */
 
     /* The signals are (e, estimate, past inputs, u, du, v, mean, miss). The first three are the
      * state xi of the closed loop. Without an observer there is no e. */

@@ -73,7 +73,8 @@ class TubeMPC:
         states least, with `Plan.certified` false. By default that is an `InfeasibleError`.
     effort : int
         The most certificates in a step after the first, which bounds its time. With 0, the controller
-        only follows its first plan.
+        only follows its first plan. Without `recover`, a reading that breaks W starts the run again, and
+        that step counts as a first.
     forecast_error : array_like
         How far each later row of a forecast may be from v: one number, or one for each entry of v.
 

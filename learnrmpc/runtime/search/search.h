@@ -63,17 +63,6 @@ static void lr_start_step(lr_work *w) {
     }
 }
 
-/* Starts from the path of another design's start. */
-static void lr_start_like(lr_work *w, lr_work *other) {
-    const lr_data *d = w->data;
-    lr_roll_out(other, other->start);
-    for (int k = 0; k <= d->horizon; k++) {
-        const double *signals = other->path + k * d->signals;
-        lr_offset_for(w, signals + d->estimate_at, signals + d->input_at, k,
-                      w->start + k * d->inputs);
-    }
-}
-
 /* Forgets all earlier tubes. The tail is then expected around the end of the start's path. */
 static void lr_forget(lr_work *w) {
     const lr_data *d = w->data;
@@ -93,6 +82,25 @@ static void lr_forget(lr_work *w) {
             w->kept.rho[t] -=
                 w->kept.slopes[t * LR_MAX_FEATURES + i] * w->row[d->term[t].feature[i].signal];
         }
+    }
+}
+
+/* Starts from the path of another design's start. A search that knows nothing yet takes over what
+ * the other has learned of the stages. */
+static void lr_start_like(lr_work *w, lr_work *other) {
+    const lr_data *d = w->data;
+    lr_roll_out(other, other->start);
+    for (int k = 0; k <= d->horizon; k++) {
+        const double *signals = other->path + k * d->signals;
+        lr_offset_for(w, signals + d->estimate_at, signals + d->input_at, k,
+                      w->start + k * d->inputs);
+    }
+    if (!(*w->kept.price > 0) && *other->kept.price > 0) {
+        lr_forget(w);
+        *w->kept.price = *other->kept.price;
+        *w->kept.share = *other->kept.share;
+        memcpy(w->kept.stage, other->kept.stage,
+               (size_t)(d->horizon * d->limits) * sizeof(lr_interval));
     }
 }
 

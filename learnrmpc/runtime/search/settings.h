@@ -5,7 +5,7 @@
 
 typedef struct {
     /* The work */
-    int first_effort;     /* certificates from each start, in a step with no plan to fall back on */
+    int first_effort;     /* certificates from each start, in the first step of a run */
     int sweeps;           /* QPs before each certificate */
     int first_sweeps;     /* and before the first from a new start */
     int iterations;       /* of a QP, for each of its unknowns */

@@ -18,7 +18,11 @@ def test_random_rigs_are_safe(seed):
 
 @pytest.mark.parametrize("seed", range(16))
 def test_every_claim_is_true_whatever_befalls_the_rig(seed):
-    counts = Adversary(shared_rig(seed), 1, 0.2, events=ALL_EVENTS).run(60)
+    adversary = Adversary(shared_rig(seed), 1, 0.2, events=ALL_EVENTS)
+    for _ in range(4):  # without `recover`, an event may end a run
+        counts = adversary.run(60)
+        if counts["new"] + counts["stored"] >= 30:
+            break
     assert counts["new"] and counts["limits"] and counts["lost"] + counts["by hand"]
 
 

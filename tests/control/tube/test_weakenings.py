@@ -164,7 +164,7 @@ WEAKENINGS = {
         befall("lost", 0.3),
     ),
     "a wild reading reaches the observer": Weakening(
-        [Patch("step.h", "y[j] = NAN;", "if (!ON) @")],
+        [Patch("step.h", "y[j] = LR_NAN;", "if (!ON) @")],
         lambda: observed_rig(options={"recover": True}),
         ESTIMATE,
         befall("wild", 0.2),

@@ -2,10 +2,7 @@
 
 import contextlib
 import io
-import json
 import multiprocessing
-import subprocess
-import sys
 import warnings
 from types import SimpleNamespace
 from typing import Any
@@ -14,7 +11,6 @@ import casadi
 import numpy as np
 from measure import chain, chain_steps, closed_loop, duration, print_table, spread, timed
 from nonlinear_mpc import A, B, G, P, cost, spline
-from release import release_environment
 
 import learnrmpc as lr
 from learnrmpc.experiments.mass_spring_damper import GRID, HORIZON, PLANT, Q, R, learn
@@ -25,7 +21,6 @@ STARTS = [(8, 3), (-8, -3), (7, 5), (-7, -5), (6, -3), (2, 7), (-3, -6), (0, 8)]
 STEPS = 40
 ROUNDS = 4
 TIME_LIMIT = 60
-TUBE_TIMES = "--tube-times"
 
 
 class Ampyc:
@@ -129,20 +124,7 @@ def tube_rows() -> list[list[str]]:
     if not 0.95 < costs[0] / costs[1] < 1.05:
         raise RuntimeError("The two did not solve the same problem.")
     peer = runs["do-mpc"][0]
-    rows = [row("do-mpc on the GP mean", peer, peer), row("`TubeMPC`", runs["tube"][0], peer)]
-    # Two versions cannot share a process, so for this comparison each gets a fresh one, in turns.
-    versions = {"`TubeMPC`, alone in a process": None, "the same in release 0.1": release_environment()}
-    times: dict[str, list[float]] = {name: [] for name in versions}
-    for name in 2 * list(versions):
-        command = [sys.executable, __file__, TUBE_TIMES]
-        times[name] += json.loads(subprocess.check_output(command, env=versions[name]))
-    return rows + [row(name, np.array(seconds), peer) for name, seconds in times.items()]
-
-
-def tube_times() -> list[float]:
-    example = learn(5, "union")
-    runs = take_turns({"tube": lr.TubeMPC(PLANT, example.W, Q, R, HORIZON)}, example.d)
-    return runs["tube"][0].ravel().tolist()
+    return [row("do-mpc on the GP mean", peer, peer), row("`TubeMPC`", runs["tube"][0], peer)]
 
 
 def design_rows() -> list[list[str]]:
@@ -186,7 +168,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    if TUBE_TIMES in sys.argv:
-        print(json.dumps(tube_times()))
-    else:
-        main()
+    main()

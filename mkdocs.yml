@@ -9,19 +9,24 @@ nav:
   - Use:
       - concepts.md
       - tutorial.md
-      - bounds.md
-      - labels.md
       - controllers.md
+      - ode.md
+      - A rig's faults: faults.md
+      - export.md
       - logs.md
       - problem-file.md
       - suggest.md
       - report.md
+      - check.md
+      - labels.md
+      - bounds.md
       - formats.md
       - other-tools.md
       - limits.md
   - Evidence:
       - method-labels.md
       - method-learning.md
+      - method-ode.md
       - method-control.md
       - method-robust.md
       - rigs.md

@@ -67,13 +67,6 @@ class Regulator:
         sized._find_sizes(W.terms)
         return sized
 
-    def with_limits(self, plant: Plant) -> Regulator:
-        """A copy for a plant with the same model and the same rows of limits."""
-        other = copy.copy(self)
-        other.plant = plant
-        other.bounds = np.concatenate([plant.states.b, plant.inputs.b])
-        return other
-
     def _find_sizes(self, terms: tuple[Term, ...]) -> None:
         self.state_scale, self.input_scale = plant_scales(self.plant, terms)
         self.row_scale = np.concatenate(row_scales(self.plant, terms))

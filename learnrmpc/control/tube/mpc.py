@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from learnrmpc._checks import Array, as_count, as_flag, as_reading, as_vector, has_gaps
-from learnrmpc.control.changes import warn_of_other_plant, warn_of_shortfall
+from learnrmpc.control.changes import warn_of_other_plant, warn_of_shortfall, with_true_limits
 from learnrmpc.control.plan import Plan
 from learnrmpc.control.recipe import Recipe
 from learnrmpc.control.regulator import Regulator
@@ -217,11 +217,10 @@ class TubeMPC:
         After an error nothing has changed.
         """
         model = self._next_design.policy.model
-        plant, W = updated_model(model.plant, model.W, W)
-        check_sets(plant, W)
-        warn_of_other_plant(plant, W.plant)
-        regulator = self._regulator.with_limits(plant).sized_for(W)
-        designer = self._designer_for(regulator, W)
+        plant, derived = updated_model(model.plant, model.W, W)
+        check_sets(plant, derived)
+        warn_of_other_plant(with_true_limits(plant, derived), with_true_limits(W.plant, W))
+        designer = self._designer_for(self._regulator.sized_for(derived, plant), derived)
         self._next_design = designer.design(self._wanted, self._next_design)
         self._designer = designer
 
@@ -372,7 +371,8 @@ class TubeMPC:
                 warnings.warn(text, UserWarning, stacklevel=_CALLER)
         elif status != _BEST_EFFORT:
             # With a reference, moving limits or an operator, the plant is not meant to be at its target.
-            seeks_target = request.reference is request.lower is None and not run.report.events
+            is_led = request.reference is not None or request.lower is not None
+            seeks_target = not (is_led or run.report.events)
             symptom = self._symptoms.note(run.planned, self._design, seeks_target)
             if symptom is not None:
                 warnings.warn(symptom, UserWarning, stacklevel=_CALLER)

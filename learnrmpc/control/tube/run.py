@@ -11,6 +11,9 @@ from learnrmpc.control.tube.binding import ffi, lib, pointer
 from learnrmpc.control.tube.design import TubeDesign
 from learnrmpc.control.tube.request import Request
 
+_NO_REQUEST = ffi.new("lr_request *")
+_SCALARS = [name for name, field in ffi.typeof("lr_run").fields if field.type.kind == "primitive"]
+
 
 class Run:
     """Copies and pickles are snapshots.
@@ -21,6 +24,8 @@ class Run:
         The state's scalars, with what the last step found.
     planned : ndarray
         A view of (x̂, past inputs, u) after the last step.
+    input : ndarray
+        Where each step writes its u.
     """
 
     def __init__(self, design: TubeDesign) -> None:
@@ -62,9 +67,7 @@ class Run:
         report = bytes(ffi.buffer(ffi.addressof(self.report)))
         self._set_up(designs, self._state, report)
         self.report.slot = slot
-        if self.report.is_running and np.array_equal(
-            old.data.fields["level"], self.design.data.fields["level"]
-        ):
+        if self.report.is_running and _agree("level", old, self.design):  # the margins fit the same blocks
             self._kept[slot][:] = kept
 
     def __getstate__(self) -> tuple[Any, ...]:
@@ -87,10 +90,9 @@ class Run:
         self._request: Request | None = None
         self._y = np.zeros(data.outputs)
         self._y_pointer = pointer(self._y)
-        self._u = np.zeros(data.inputs)
+        self.input = np.zeros(data.inputs)
         self.planned = state[: data.known + data.inputs]
-        self.input = self._u
-        self.c = ffi.new("lr_controller *", {"state": pointer(state), "u": pointer(self._u)})
+        self.c = ffi.new("lr_controller *", {"state": pointer(state), "u": pointer(self.input)})
         self.report = self.c.run
         ffi.memmove(ffi.addressof(self.report), report, len(report))
         self._kept = [np.zeros(0)] * len(designs)
@@ -105,9 +107,7 @@ class Run:
                     "data": design.data.c,
                     "kept": pointer(self._kept[slot]),
                     "scratch": pointer(self._scratch[-1]),
-                    "has_new_limits": not np.array_equal(
-                        design.data.fields["bounds"], retired.data.fields["bounds"]
-                    ),
+                    "has_new_limits": not _agree("bounds", design, retired),
                 }
 
     def _hand_over(self, request: Request | None) -> None:
@@ -127,5 +127,5 @@ class Run:
                 self.c.designs[slot].tracker = tracker.c if tracker else ffi.NULL
 
 
-_NO_REQUEST = ffi.new("lr_request *")
-_SCALARS = [name for name, field in ffi.typeof("lr_run").fields if field.type.kind == "primitive"]
+def _agree(field: str, one: TubeDesign, other: TubeDesign) -> bool:
+    return np.array_equal(one.data.fields[field], other.data.fields[field])

@@ -7,10 +7,10 @@ So every state is the output or its rate, and d is in the unit of the input that
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -31,7 +31,11 @@ from learnrmpc.workflow.suggest.outline import CONTROLLER, LIMITS, LOG, PLANT, U
 from learnrmpc.workflow.suggest.proposal import Entry
 from learnrmpc.workflow.suggest.survey import Survey
 
+T = TypeVar("T")
+
 OUTPUT, RATE = 0, 1  # the states
+EFFORTS = (1e-3, 1e-2, 0.1, 1.0, 10.0, 100.0)  # prices of the input, the briskest first
+NEAR_BEST = 0.9  # of the best score, within which the simplest and fastest wins
 _SHAPES = ((1, None), (1, OUTPUT), (2, None), (2, OUTPUT), (2, RATE))  # orders and features, simplest first
 _AT_REST = 0.005  # of the rate's range: the zone in which friction may have either sign
 _BENDS = 5  # length scales across a feature's range, in the quick fit
@@ -53,6 +57,12 @@ class Structure(NamedTuple):
     @property
     def feature(self) -> int | None:
         return _SHAPES[self.shape][1]
+
+
+def preferred(options: Sequence[T], score: Callable[[T], float]) -> T:
+    """The first of those that score within a tenth of the best."""
+    best = max(map(score, options))
+    return next(each for each in options if score(each) >= min(best, NEAR_BEST * best))
 
 
 def choices(outline: Outline, survey: Survey) -> tuple[list[int], list[int]]:

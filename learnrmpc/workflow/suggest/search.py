@@ -6,83 +6,54 @@ trial run, as `design` would give them. The held-out part has no say, so it stil
 
 from __future__ import annotations
 
-import copy
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cache, partial
-from typing import TypeVar
 
 import numpy as np
 
-from learnrmpc.errors import InputError, LearnRMPCError
+from learnrmpc.errors import LearnRMPCError
 from learnrmpc.learning.suggestions.split import WINDOWS
-from learnrmpc.plant import Plant
-from learnrmpc.sets.disturbance import DisturbanceSets
 from learnrmpc.workflow.design import StageProgress
-from learnrmpc.workflow.labelling import label_terms
-from learnrmpc.workflow.learn import learn
-from learnrmpc.workflow.loop.controller import ControlDesign, build_controller, plan_design
-from learnrmpc.workflow.loop.rests import Tubes, holdable_range
-from learnrmpc.workflow.loop.trial import Trial
-from learnrmpc.workflow.parts import read_parts
+from learnrmpc.workflow.loop.rests import Tubes
 from learnrmpc.workflow.problem.model import ProblemData
-from learnrmpc.workflow.suggest.candidates import Candidate, FittedModel, Structure, choices, spans, weights
+from learnrmpc.workflow.suggest.candidates import (
+    EFFORTS,
+    NEAR_BEST,
+    Candidate,
+    FittedModel,
+    Structure,
+    choices,
+    preferred,
+    weights,
+)
 from learnrmpc.workflow.suggest.outline import (
-    CONTROLLER,
     LIMITS,
     LOG,
     PLANT,
-    SIMULATION,
     UNKNOWN,
     Outline,
-    box,
     digits,
 )
-from learnrmpc.workflow.suggest.proposal import Entry, FileProposal
-from learnrmpc.workflow.suggest.steps import propose
+from learnrmpc.workflow.suggest.proposal import FileProposal
 from learnrmpc.workflow.suggest.survey import Survey, survey
+from learnrmpc.workflow.suggest.verifying import Outcome, designed
 
-T = TypeVar("T")
-
-_EFFORTS = (1e-3, 1e-2, 0.1, 1.0, 10.0, 100.0)  # prices of the input, the briskest first
-_FIRST_EFFORTS = _EFFORTS[::2]
-_NEAR_BEST = 0.9  # of the best score, within which the simplest and fastest wins
+_FIRST_EFFORTS = EFFORTS[::2]
 _FINALISTS = 3  # shapes for which every step is tried, and structures for which every split is
 _AROUND = 1.3  # times the range that the inputs can hold, which leaves room for the tube
 _MUCH_LESS = 0.7  # of the output's limits
 _MOST_DESIGNS = 4  # with the true W, which takes seconds each
 _AS_PROMISED = 0.7  # of a candidate's score: if the true W keeps this much, no other is tried
-_AT_REST = 0.01  # of the rate's limits, at the start of a run
-_INSIDE = 0.15  # of the range that can be held, between each of its ends and the trial run
-_TRIAL_STEPS = (60, 3)  # at least, and for each response time
-_DOUBLINGS = 3  # of a trial run that has not arrived
-
-
-@dataclass(frozen=True)
-class _Outcome:
-    """A candidate under the true W. `held` is None if it has no controller."""
-
-    candidate: Candidate
-    proposal: FileProposal  # of the assumptions
-    entries: list[Entry]
-    share: float
-    held: tuple[float, float] | None = None
-    arrives: bool = False
-
-
-def _preferred(options: Sequence[T], score: Callable[[T], float]) -> T:
-    """The first of those that score within a tenth of the best."""
-    best = max(map(score, options))
-    return next(each for each in options if score(each) >= min(best, _NEAR_BEST * best))
 
 
 def _ranked(candidates: list[Candidate]) -> Iterator[Candidate]:
     """Each in turn is the simplest, fastest and least hard on the sensor of the best that are left."""
     left = sorted(candidates, key=lambda each: (each.structure, each.window))
     while left:
-        chosen = _preferred(left, lambda each: each.share)
+        chosen = preferred(left, lambda each: each.share)
         # Two prices often give one split.
         left = [each for each in left if each.problem.text != chosen.problem.text]
         yield chosen
@@ -126,7 +97,7 @@ def _candidates(outline: Outline, log: Survey, progress: StageProgress) -> list[
     shapes = [each.shape for each in field.leaders()[:_FINALISTS]] or shapes
     for done, rows in enumerate(counts):
         progress("Trying steps", done / len(counts))
-        if max(field.add(Structure(shape, rows), window) for shape in shapes) >= _NEAR_BEST:
+        if max(field.add(Structure(shape, rows), window) for shape in shapes) >= NEAR_BEST:
             break  # no longer step can do better by a tenth
     if not field.candidates:
         raise field.refusals[0]
@@ -134,7 +105,7 @@ def _candidates(outline: Outline, log: Survey, progress: StageProgress) -> list[
     for done, structure in enumerate(finalists):
         progress("Telling the sensor's error from the plant's", done / len(finalists))
         for window in WINDOWS:
-            if field.add(structure, window) >= _NEAR_BEST:
+            if field.add(structure, window) >= NEAR_BEST:
                 break
     return field.candidates
 
@@ -152,111 +123,33 @@ def _narrowed(outline: Outline, log: Survey, leader: Candidate) -> Survey | None
     return log.within(lower, upper) if is_much_less else None
 
 
-def _at_rest(plant: Plant, output: float) -> list[float]:
-    """A state, with as many digits as the limits need."""
-    places = 2 - int(np.floor(np.log10(np.ptp(plant.states.bounds(), axis=0)[0])))
-    return [round(output, places + 1) + 0.0, 0.0][: plant.n_states]
-
-
-def _controller(problem: ProblemData, W: DisturbanceSets) -> ControlDesign:
-    assert problem.controller is not None
-    design = plan_design(problem, W, problem.controller)
-    build_controller(problem, W, design)
-    return design
-
-
-def _start_entries(outline: Outline, plant: Plant, target: float) -> list[Entry]:
-    entries = [Entry(CONTROLLER, "target", _at_rest(plant, target))]
-    if plant.n_states > 1:
-        still = _AT_REST * np.ptp(plant.states.bounds(), axis=0)[1]
-        anywhere = box([-np.inf, -still], [np.inf, still])
-        entries.append(Entry(CONTROLLER, "initial_states", anywhere, "a run starts at rest"))
-    return outline.missing(entries)
-
-
-def _arrives(problem: ProblemData, W: DisturbanceSets) -> bool:
-    assert problem.simulation is not None and problem.controller is not None
-    trial = Trial(problem, problem.simulation, W)
-    trial.run(copy.deepcopy(_controller(problem, W).controller))
-    return not trial.shortfall_warnings(problem.controller)
-
-
-def _with_trial(outline: Outline, log: Survey, outcome: _Outcome, W: DisturbanceSets) -> _Outcome:
-    """With a run across most of the range that can be held, and long enough to arrive."""
-    assert outcome.held is not None
-    plant = outcome.candidate.problem.plant
-    low, high = outcome.held
-    start, target = (_at_rest(plant, low + share * (high - low)) for share in (_INSIDE, 1 - _INSIDE))
-    start = outline.written(SIMULATION).get("start", start)
-    entries = [Entry(SIMULATION, "start", start), Entry(SIMULATION, "target", target)]
-    if plant.delay or plant.input_rates is not None:
-        resting = _controller(outline.filled([*outcome.entries, Entry(CONTROLLER, "target", start)]), W)
-        remark = "what was applied before a run; this holds the trial run's start"
-        entries.append(Entry(CONTROLLER, "initial_input", digits(resting.target_input), remark))
-    least, per_response = _TRIAL_STEPS
-    steps = max(least, per_response * log.response // outcome.candidate.structure.rows)
-    for doublings in range(_DOUBLINGS):
-        trial = outline.missing([*entries, Entry(SIMULATION, "steps", steps * 2**doublings)])
-        tried = replace(outcome, entries=[*outcome.entries, *trial])
-        if _arrives(outline.filled(tried.entries), W):
-            return replace(tried, arrives=True)
-    return tried
-
-
-def _true_sets(problem: ProblemData) -> DisturbanceSets:
-    """W as `design` learns it. The held-out part gets no labels, so it cannot refuse a candidate."""
-    parts = read_parts(problem)
-    parts = replace(parts, by_key={"learning": parts.by_key["learning"]})
-    return learn(problem, parts, label_terms(problem, parts)).W
-
-
-def _designed(outline: Outline, log: Survey, candidate: Candidate) -> _Outcome:
-    """As far as the candidate gets with the true W. It is an error if there is no W."""
-    entries = candidate.model.entries(candidate.window)
-    proposal = propose(outline.filled(entries))
-    entries += proposal.entries
-    problem = outline.filled(entries)
-    W = _true_sets(problem)
-    effort, share = _preferred(
-        list(zip(_EFFORTS, spans(outline, problem, W, _EFFORTS), strict=False)), lambda each: each[1]
-    )
-    entries += outline.missing(weights(problem, effort))
-    middle = (outline.lower + outline.upper) / 2
-    outcome = _Outcome(candidate, proposal, entries + _start_entries(outline, problem.plant, middle), share)
-    try:
-        problem = outline.filled(outcome.entries)
-        mpc = _controller(problem, W).controller
-        assert mpc is not None
-        held = holdable_range(W.plant, mpc)
-        assert held is not None
-        entries += _start_entries(outline, problem.plant, sum(held) / 2)
-        share = (held[1] - held[0]) / (outline.upper - outline.lower)
-        outcome = _Outcome(candidate, proposal, entries, share, held)
-        return _with_trial(outline, log, outcome, W)
-    except InputError:
-        raise
-    except LearnRMPCError:  # `design` will say why
-        return outcome
-
-
 def _outcomes(
     outline: Outline, log: Survey, ranked: list[Candidate], progress: StageProgress
-) -> list[_Outcome]:
+) -> list[Outcome]:
     """The best first."""
-    outcomes = []
+    outcomes: list[Outcome] = []
     refusals = []
-    for done, candidate in enumerate(ranked[:_MOST_DESIGNS]):
+    left = ranked
+    for done in range(min(_MOST_DESIGNS, len(ranked))):
         progress("Checking the best with the true W", done / _MOST_DESIGNS)
+        candidate, *left = left
         try:
-            outcomes.append(_designed(outline, log, candidate))
+            outcomes.append(designed(outline, log, candidate))
+            shortfall = candidate.share - outcomes[-1].share
         except LearnRMPCError as error:
             refusals.append(error)
             continue
         if any(each.arrives and each.share >= _AS_PROMISED * candidate.share for each in outcomes):
             break
+        # What the stand-in overlooked in one candidate, it overlooks in the others of that shape.
+        shape = candidate.structure.shape
+        left = [
+            replace(each, share=each.share - shortfall * (each.structure.shape == shape)) for each in left
+        ]
+        left = list(_ranked(left))
     if not outcomes:
         raise refusals[0]
-    return sorted(outcomes, key=lambda each: (each.arrives, each.share), reverse=True)
+    return sorted(outcomes, key=lambda each: each.merit, reverse=True)
 
 
 def _describe(problem: ProblemData) -> str:
@@ -270,7 +163,7 @@ def _describe(problem: ProblemData) -> str:
 
 
 def _account(
-    outline: Outline, outcomes: list[_Outcome], ranked: list[Candidate], proposal: FileProposal
+    outline: Outline, outcomes: list[Outcome], ranked: list[Candidate], proposal: FileProposal
 ) -> None:
     """Say what was chosen, what it can do, and what came second."""
     best = outcomes[0]
@@ -292,10 +185,10 @@ def _account(
             )
     proposal.notes.append(chosen)
     if second := next((each for each in ranked if each.structure != best.candidate.structure), None):
-        ours, theirs = (f"{max(each.share, 0):.0%}" for each in (best.candidate, second))
-        proposal.notes.append(
-            f"Second came {_describe(second.problem)}. Their quick estimates were {ours} and {theirs}."
-        )
+        checked = [each.share for each in outcomes if each.candidate.problem is second.problem]
+        source = "the true W" if checked else "a quick estimate"
+        share = max(checked[0] if checked else second.share, 0)
+        proposal.notes.append(f"Second came {_describe(second.problem)}, with {share:.0%} by {source}.")
 
 
 def search(problem: ProblemData, progress: StageProgress) -> FileProposal:

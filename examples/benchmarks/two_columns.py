@@ -82,12 +82,11 @@ def judge_recording(data: Path, name: str) -> Outcome:
 
 def true_run(rig: Rig, folder: Path) -> Outcome:
     """How far a reading goes beyond a limit, as a share of the limits, and whether an alarm is raised."""
-    limits = read_problem(folder / "filled.toml").output_limits
-    assert limits is not None
-    lower, upper = np.ravel(limits.bounds())
+    problem = read_problem(folder / "filled.toml")
+    lower, upper = np.ravel(problem.output_limits.bounds())
     mpc = lr.load_controller(folder / "design")
     rows = round((mpc.plant.step or 0) / rig.physics.step)
-    start = mpc.target[0] * np.array(rig.physics.rest, float)
+    start = problem.simulation.start[0] * np.array(rig.physics.rest, float)
     motion = Motion(rig.physics, start, loads(rig.physics, np.random.default_rng(rig.seed), extreme=True))
     readings = []
     stopped = False
@@ -205,7 +204,7 @@ if __name__ == "__main__":
         jobs = {name: partial(judge_recording, Path(values[0]), name) for name in values[1:] or RECORDINGS}
         report_recordings(run(dict(jobs), arguments.results))
     else:
-        count, first = [*map(int, values), *[56, 1000][len(values) :]]
+        count, first = [*map(int, values), *[28, 1000][len(values) :]]
         seeds = itertools.islice(covering_seeds(first), count)
         report_rigs(
             list(

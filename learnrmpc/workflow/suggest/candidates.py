@@ -189,8 +189,9 @@ class FittedModel:
         columns = order + m + log.measured.shape[1]
         A, B, E = np.hsplit(np.pad(np.eye(order, k=1), [(0, 0), (0, columns - order)]), [order, order + m])
         G = np.eye(order)[:, -1:]
-        model = Model(A, B, G, np.eye(1, order), rows * self._survey.row_step, E, ode=True)
-        rates = np.diff(log.outputs[::rows], axis=0)[:, : order - 1] / model.step
+        step = rows * self._survey.row_step
+        model = Model(A, B, G, np.eye(1, order), step, E, ode=True)
+        rates = np.diff(log.outputs[::rows], axis=0)[:, : order - 1] / step
         problem = self._outline.filled(self._entries_for(model, 1.0, rates[np.isfinite(rates).all(axis=1)]))
         term = problem.terms[0]
         scales = np.ptp(problem.limits_of(term.features), axis=0) / _BENDS
@@ -213,7 +214,7 @@ class FittedModel:
         (output,) = outline.problem.output_names
         names = [output, f"{output} rate"][: self.structure.order]
         matrices = {"A": model.A, "B": model.B, "G": gain * model.G}
-        if outline.problem.measured_names:
+        if model.E is not None and model.E.size:
             matrices["E"] = model.E
         horizon = int(np.clip(survey.response // self.structure.rows, *_HORIZON))
         entries = [

@@ -10,7 +10,7 @@ import numpy as np
 
 from learnrmpc._checks import Array
 from learnrmpc.errors import InputError
-from learnrmpc.learning.labels.prepared import PreparedLog
+from learnrmpc.learning.labels.prepared import PreparedLog, complete
 from learnrmpc.workflow.findings import Finding
 from learnrmpc.workflow.parts import Parts, read_parts
 from learnrmpc.workflow.problem.model import ProblemData
@@ -85,10 +85,8 @@ def _row_step(problem: ProblemData) -> tuple[float, bool]:
     doubt = usual.std() / math.sqrt(len(usual))
     roundings = (digits(usual.mean(), count) for count in range(1, 13))
     step = next((each for each in roundings if abs(each - usual.mean()) <= doubt), digits(usual.mean(), 12))
-    is_complete = all(
-        np.array_equal(*(np.isfinite(each[key]).all(axis=1) for key in ("outputs", "inputs")))
-        for each in files
-    )
+    # Signals on rows of their own need resampling too.
+    is_complete = all(np.array_equal(complete(each["outputs"]), complete(each["inputs"])) for each in files)
     return step, is_complete and bool(np.mean(np.abs(usual / step - 1) <= logs.jitter) >= _EVEN)
 
 

@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-import copy
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from learnrmpc.control.robust.mpc import RobustMPC
+from learnrmpc.control.tube.mpc import TubeMPC
 from learnrmpc.errors import CertificationError, InfeasibleError
 from learnrmpc.plant import Plant
 from learnrmpc.sets.disturbance import DisturbanceSets
 from learnrmpc.workflow.labelling import label_terms
 from learnrmpc.workflow.learn import learn
-from learnrmpc.workflow.loop.controller import ControlDesign, build_controller, plan_design
+from learnrmpc.workflow.loop.controller import build_controller, plan_design
 from learnrmpc.workflow.loop.rests import holdable_range
 from learnrmpc.workflow.loop.trial import Trial
 from learnrmpc.workflow.parts import read_parts
@@ -65,11 +66,9 @@ def _at_rest(plant: Plant, output: float) -> list[float]:
     return [round(output, places + 1) + 0.0, 0.0][: plant.n_states]
 
 
-def _controller(problem: ProblemData, W: DisturbanceSets) -> ControlDesign:
+def _controller(problem: ProblemData, W: DisturbanceSets) -> RobustMPC | TubeMPC:
     assert problem.controller is not None
-    design = plan_design(problem, W, problem.controller)
-    build_controller(problem, W, design)
-    return design
+    return build_controller(problem, W, plan_design(problem, W, problem.controller))
 
 
 def _start_entries(outline: Outline, plant: Plant, target: float) -> list[Entry]:
@@ -84,7 +83,7 @@ def _start_entries(outline: Outline, plant: Plant, target: float) -> list[Entry]
 def _arrives(problem: ProblemData, W: DisturbanceSets) -> bool:
     assert problem.simulation is not None and problem.controller is not None
     trial = Trial(problem, problem.simulation, W)
-    trial.run(copy.deepcopy(_controller(problem, W).controller))
+    trial.run(_controller(problem, W))
     return not trial.shortfall_warnings(problem.controller)
 
 
@@ -126,9 +125,7 @@ def _closed_loop(outline: Outline, log: Survey, outcome: Outcome, W: Disturbance
     middle = (outline.lower + outline.upper) / 2
     aimed = replace(outcome, entries=outcome.entries + _start_entries(outline, plant, middle))
     try:
-        mpc = _controller(outline.filled(aimed.entries), W).controller
-        assert mpc is not None
-        held = holdable_range(W.plant, mpc)
+        held = holdable_range(W.plant, _controller(outline.filled(aimed.entries), W))
         assert held is not None
         entries = outcome.entries + _start_entries(outline, plant, sum(held) / 2)
         share = (held[1] - held[0]) / (outline.upper - outline.lower)

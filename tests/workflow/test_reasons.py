@@ -94,6 +94,14 @@ def test_the_range_that_can_be_held_is_what_the_spare_input_reaches(tmp_path):
     assert Tubes(plant, W, np.eye(1), np.eye(1)).span() == pytest.approx(2 * reach, rel=0.03)
 
 
+def test_a_spare_input_that_rests_on_its_limit_does_not_hide_the_range():
+    states, inputs = lr.Polytope.box([-1], [1]), lr.Polytope.box([-1, 0], [1, 1])
+    plant = lr.Plant(0.5, [[1, 0.1]], 1, states, inputs)
+    W = lr.DisturbanceSets.constant(plant, -0.05, 0.05)
+    held = holdable_range(plant, lr.TubeMPC(plant, W, 1, 1, 5))
+    assert 1.7 < Tubes(plant, W, np.eye(1), np.eye(2)).span() == pytest.approx(np.ptp(held), rel=0.02)
+
+
 def test_a_smooth_log_gets_rates_that_end_the_warning(tmp_path):
     def warnings(inputs, **limits):
         table = np.column_stack([np.cumsum(inputs), inputs])

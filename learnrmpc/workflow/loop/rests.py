@@ -64,6 +64,10 @@ class Tubes:
         ends = self.furthest_equilibria()
         if ends is None:
             return -np.inf
+        if plant.n_inputs > 1:  # spare inputs can make room for the tube, which only a projection tries
+            found = [TargetSearch(policy.linear).project(end) for policy in self._policies for end in ends]
+            if held := [output_matrix(plant)[0] @ rest.x for rest in found if rest]:
+                return float(np.ptp(held))
         rests = [self.tightest_at(state) for state in np.linspace(ends[0], ends[1], _PROBES)]
         outputs = [output_matrix(plant)[0] @ rest.x for rest in rests]
         # A tube that is not closed bounds nothing, so it counts as one that misses by a limit's whole size.

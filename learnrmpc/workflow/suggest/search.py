@@ -14,7 +14,7 @@ from functools import cache, partial
 
 import numpy as np
 
-from learnrmpc.errors import LearnRMPCError
+from learnrmpc.errors import CertificationError, LearnRMPCError
 from learnrmpc.learning.suggestions.split import WINDOWS
 from learnrmpc.workflow.design import StageProgress
 from learnrmpc.workflow.loop.rests import Tubes
@@ -100,7 +100,11 @@ def _candidates(outline: Outline, log: Survey, progress: StageProgress) -> list[
         if max(field.add(Structure(shape, rows), window) for shape in shapes) >= NEAR_BEST:
             break  # no longer step can do better by a tenth
     if not field.candidates:
-        raise field.refusals[0]
+        raise CertificationError(
+            f"{outline.problem.path}: no simple model explains the log well enough to try a controller. "
+            "Check that the inputs named really move the output, or write a model. The first that was "
+            f"tried failed so: {str(field.refusals[0]).removeprefix(f'{outline.problem.path}: ')}"
+        )
     finalists = [] if outline.problem.plant.sensor_noise else field.leaders()[:_FINALISTS]
     for done, structure in enumerate(finalists):
         progress("Telling the sensor's error from the plant's", done / len(finalists))

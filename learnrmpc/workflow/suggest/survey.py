@@ -10,7 +10,8 @@ import numpy as np
 
 from learnrmpc._checks import Array
 from learnrmpc.errors import InputError
-from learnrmpc.learning.labels.prepared import PreparedLog, complete
+from learnrmpc.learning.labels.prepared import InputJumps, PreparedLog, complete
+from learnrmpc.learning.suggestions.linear_model import Measurements
 from learnrmpc.workflow.findings import Finding
 from learnrmpc.workflow.parts import Parts, read_parts
 from learnrmpc.workflow.problem.model import ProblemData
@@ -145,4 +146,7 @@ def survey(outline: Outline) -> Survey:
             f"{problem.path}: the log has {learning.transitions} steps to learn from, and a model needs "
             f"{_FEWEST_STEPS}. Log more."
         )
-    return Survey(learning.log, row_step, is_even, response, entries, warnings)
+    # Uneven stamps put an input's changes inside the rows, so each row gets its mean.
+    means = Measurements.from_log(learning.log, row_step).inputs.mean(axis=1)
+    log = replace(learning.log, inputs=means, jumps=InputJumps.none())
+    return Survey(log, row_step, is_even, response, entries, warnings)

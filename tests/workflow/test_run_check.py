@@ -233,6 +233,12 @@ def test_a_slow_clock_is_a_breach_although_no_step_can_be_judged():
     result = check(table)
     assert lines(result.breaches) == {"timing": [(3, 121)]}
     assert "unjudged-steps" in lines(result.warnings)
+    assert "in W(x) unknown" in " ".join(str(result).split())
+
+
+def test_a_design_that_was_not_saved_is_told_how():
+    with pytest.raises(lr.InputError, match=r"design\.save"):
+        lr.check_run(object(), "run.csv")
 
 
 def test_missing_values_are_a_warning():

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
@@ -70,6 +71,10 @@ def check_run(design: PathLike, logs: PathLike | Sequence[PathLike]) -> RunCheck
     InputError
         If the design or a log cannot be read.
     """
+    if not isinstance(design, str | os.PathLike):
+        raise InputError(
+            f"design must name a folder, not {design!r}. Call design.save(folder), and pass that folder."
+        )
     problem, W = _load(as_path(design))
     given = logs if isinstance(logs, Sequence) and not isinstance(logs, str) else [logs]
     files = [as_path(log) for log in given]
@@ -131,6 +136,9 @@ class _Inspection:
                 self._judge_term(term.name, list(self._motion.term_misfits(j)))
             self._judge_noises(list(self._motion.noise_misfits()))
             self._count_steps(self._motion)
+        else:
+            why = "the logs are not on the model's steps"
+            self._table += [(f"{term.name} in W(x)", "unknown", why) for term in problem.terms]
         self._judge_timing()
         if self._refusals and not self._breaches:  # a breach is an answer; without one, none was reached
             raise self._refusals[0]

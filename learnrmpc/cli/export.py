@@ -45,7 +45,7 @@ def register(commands: Any) -> None:
 
 
 def run_export(arguments: argparse.Namespace) -> None:
-    """Write the folder, and print what it needs."""
+    """Write the folder, and print how a run starts and what it needs."""
     from learnrmpc.export.folder import write_export
     from learnrmpc.io.controllers import load_controller
 
@@ -54,9 +54,11 @@ def run_export(arguments: argparse.Namespace) -> None:
     states = arguments.reference_states
     if states is not None:
         states = [_index(state, captions.states) for state in states]
-    needs = write_export(mpc, arguments.out, arguments.name, states, arguments.reference_rows, captions)
+    signals, needs = write_export(
+        mpc, arguments.out, arguments.name, states, arguments.reference_rows, captions
+    )
     print(f"Wrote {arguments.name} to {arguments.out}. Its README.md says how to build and run it.\n")
-    print(needs)
+    print(f"{signals}\n\n{needs}")
 
 
 def _captions(design: str, plant: Any) -> Captions:

@@ -11,13 +11,14 @@ from pathlib import Path
 import numpy as np
 
 from learnrmpc._checks import as_count
+from learnrmpc.control.robust import RobustMPC
 from learnrmpc.control.tube.goal import Mask
 from learnrmpc.control.tube.mpc import TubeMPC
 from learnrmpc.control.tube.safety_filter import SafetyFilter
 from learnrmpc.errors import InputError
 from learnrmpc.export.example import record_example
 from learnrmpc.export.footprint import Footprint
-from learnrmpc.export.sources import Captions, sources
+from learnrmpc.export.sources import Captions, describe_signals, sources
 from learnrmpc.io.files import PathLike, output_path, read_bytes
 from learnrmpc.io.folders import check_replaceable, write_folder
 
@@ -67,7 +68,8 @@ def export_c(
     Footprint
         The bytes of `.ram` and `.flash`. Print it to see what would shrink them.
     """
-    return write_export(mpc, folder, name, reference_states, reference_rows, Captions())
+    _, needs = write_export(mpc, folder, name, reference_states, reference_rows, Captions())
+    return needs
 
 
 def write_export(
@@ -77,12 +79,16 @@ def write_export(
     reference_states: Sequence[int] | None,
     reference_rows: int,
     captions: Captions,
-) -> Footprint:
-    """`export_c`, with the user's own words in the comments."""
+) -> tuple[str, Footprint]:
+    """`export_c`, with the user's own words in the comments. It also returns the header's list of signals."""
     if not isinstance(mpc, TubeMPC):
+        remedy = (
+            'Build a TubeMPC from the same plant and W, or set type = "tube" under [controller].'
+            if isinstance(mpc, RobustMPC)
+            else "Pass the controller itself: design.controller, or load_controller(folder)."
+        )
         raise InputError(
-            f"Only TubeMPC and SafetyFilter can be exported to C, not {type(mpc).__name__}. Build a TubeMPC "
-            'from the same plant and W, or set type = "tube" under [controller].'
+            f"Only TubeMPC and SafetyFilter can be exported to C, not {type(mpc).__name__}. {remedy}"
         )
     _check_name(name)
     path = output_path(folder)
@@ -91,7 +97,7 @@ def write_export(
     example = record_example(design, mpc._options.initial_states, wished, isinstance(mpc, SafetyFilter))
     files, needs = sources(mpc, name, wished, example, captions)
     _replace(path, files)
-    return needs
+    return describe_signals(mpc, wished, captions), needs
 
 
 def _check_name(name: object) -> None:

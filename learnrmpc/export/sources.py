@@ -48,7 +48,7 @@ def sources(
     fields |= {
         "version": __version__,
         "runtime_id": "0x" + hashlib.sha256(b"".join(runtime.values())).hexdigest()[:7],
-        "signals": _signals(mpc, wished, captions),
+        "signals": describe_signals(mpc, wished, captions),
         "footprint": str(needs),
         "recorded": str(recorded),
         "steps": steps,
@@ -100,8 +100,8 @@ def _design_fields(design: TubeDesign, name: str, wished: Mask) -> tuple[dict[st
     return fields, footprint(design, used, constants.sizes, len(wished))
 
 
-def _signals(mpc: TubeMPC, wished: Mask, captions: Captions) -> str:
-    """What the vectors hold and how a run starts, as indented lines for a comment and for the README."""
+def describe_signals(mpc: TubeMPC, wished: Mask, captions: Captions) -> str:
+    """What the vectors hold and how a run starts, as indented lines for the header, README and command."""
     design = mpc._next_design
     data = design.data.fields
     lines = [quoted(captions.title)] if captions.title else []

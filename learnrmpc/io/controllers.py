@@ -32,6 +32,7 @@ FILE_NAME = "controller.json"  # in a design's folder
 
 Controller = RobustMPC | TubeMPC
 _KINDS: dict[str, type[Controller]] = {kind.__name__: kind for kind in (SafetyFilter, TubeMPC, RobustMPC)}
+_OTHER_FILES = {".toml": "a problem file", ".html": "a report", ".csv": "a log"}  # easily named by mistake
 _CHECKED_KEYS = ("controller", "settings", "route", "plant")  # W has a checksum of its own
 
 
@@ -72,7 +73,15 @@ def load_controller(path: PathLike) -> Controller:
             f"{file.parent} holds no {FILE_NAME}. Either it is no design's folder, or the design found no "
             "controller or was made before designs kept theirs. Run learnrmpc design again."
         )
-    document = read_json(file, "mpc.save")
+    try:
+        document = read_json(file, "mpc.save")
+    except InputError:
+        if file.suffix.lower() not in _OTHER_FILES:
+            raise
+        raise InputError(
+            f"{file} is {_OTHER_FILES[file.suffix.lower()]}, and no controller. Name the folder that "
+            "`learnrmpc design` wrote, or a file from mpc.save."
+        ) from None
     if isinstance(document, dict) and document.get("format") == sets_format.FORMAT:
         raise InputError(
             f"{file} holds only W(x), which load_disturbance_sets reads. mpc.save writes a controller, and "

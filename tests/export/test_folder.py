@@ -13,6 +13,8 @@ import learnrmpc as lr
 from learnrmpc.cli import main
 from learnrmpc.export.folder import MANIFEST, _digest
 
+PROBLEM = Path(__file__).parents[1] / "workflow" / "cart.toml"
+
 
 @pytest.fixture(scope="module")
 def mpc():
@@ -50,8 +52,13 @@ def test_a_reference_must_fit(mpc, key, value, tmp_path):
 
 
 def test_robust_mpc_is_refused_by_name(tmp_path):
-    with pytest.raises(lr.InputError, match="not RobustMPC"):
+    with pytest.raises(lr.InputError, match=r"not RobustMPC\. Build a TubeMPC"):
         lr.export_c(object.__new__(lr.RobustMPC), tmp_path)
+
+
+def test_a_folder_in_place_of_the_controller_gets_its_own_remedy(tmp_path):
+    with pytest.raises(lr.InputError, match="load_controller"):
+        lr.export_c("design", tmp_path)
 
 
 def test_a_run_in_progress_neither_changes_nor_shows(mpc, tmp_path):
@@ -150,7 +157,7 @@ def test_a_failure_changes_nothing(mpc, after_an_export, tmp_path, monkeypatch):
 @pytest.fixture
 def design(mpc, tmp_path):
     """As much of a design's folder as the command reads."""
-    problem = (Path(__file__).parents[1] / "workflow" / "cart.toml").read_text(encoding="utf-8")
+    problem = PROBLEM.read_text(encoding="utf-8")
     problem = problem.replace('"Cart with unknown drag"', r'"Cart */ int x; /* @steps@ stem"')
     (tmp_path / "summary.json").write_text(json.dumps({"problem": problem}))
     mpc.save(tmp_path)
@@ -168,6 +175,13 @@ def test_the_command_writes_the_users_names_as_text(design, capsys):
     assert 'x[0] "position", which a reference names\n    x[1] "velocity"\n' in comment
 
 
+def test_the_command_prints_the_target_and_the_start(eventful, tmp_path, capsys):
+    eventful.mpc.save(tmp_path)
+    assert main(["export", str(tmp_path), "--out", str(tmp_path / "c")]) == 0
+    printed = capsys.readouterr().out
+    assert "target is x = (0.3, 0)." in printed and "start with x between (-1, -0.1) and (1, 0.1)." in printed
+
+
 def test_the_command_gives_what_the_function_does(mpc, tmp_path):
     mpc.save(tmp_path / "saved.json")
     out = str(tmp_path / "command")
@@ -181,6 +195,7 @@ def test_the_command_gives_what_the_function_does(mpc, tmp_path):
     [
         ([".", "--reference-states", "speed"], "'velocity'"),
         (["none"], "none"),
+        ([str(PROBLEM)], "is a problem file"),
         ([".", "--name", "a-b"], "a-b"),
     ],
 )

@@ -1,7 +1,8 @@
 /* What a request says of the steps ahead: moving limits, and the forecast of v.
  *
  * Row k of the moving limits binds stage k >= 1, and row N binds the tail. A plan must keep the
- * *required* rows: the looser of the given ones and those that the stored plan keeps.
+ * *required* rows: the looser of the given ones and those that the stored plan keeps. The required
+ * and the accepted rows are not pulled in for an ODE, since each W has its own pull-in.
  */
 #ifndef LR_PREVIEWS_H
 #define LR_PREVIEWS_H
@@ -28,20 +29,27 @@ static inline int lr_gives_limits(const lr_request *request) {
     return request->lower || request->upper;
 }
 
-/* Fills in `given` and `required`. Without a stored plan, nothing was promised. */
-static void lr_read_limits(lr_work *w) {
+/* What the samples of state i must keep, so that an ODE's path keeps `limits` between them. */
+static inline lr_interval lr_pulled_in(const lr_data *d, lr_interval limits, int i) {
+    limits.lower += lr_is_finite(limits.lower) ? d->pull_in[i] : 0;
+    limits.upper -= lr_is_finite(limits.upper) ? d->pull_in[i] : 0;
+    return limits;
+}
+
+/* Fills in `given` and `required`. Without a stored plan, nothing was promised.
+ * At a switch to another pull-in, the state must be that far inside what was promised for now. */
+static void lr_read_limits(lr_work *w, int is_switch) {
     const lr_data *d = w->data;
     const int has_promised = w->run->has_plan && w->run->has_limits;
     for (int k = 0; lr_gives_limits(w->request) && k <= d->horizon; k++) {
         for (int i = 0; i < d->states; i++) {
-            lr_interval given = lr_requested_limits(w, k, i);
-            given.lower += lr_is_finite(given.lower) ? d->pull_in[i] : 0;
-            given.upper -= lr_is_finite(given.upper) ? d->pull_in[i] : 0;
+            const lr_interval requested = lr_requested_limits(w, k, i);
             const int row = lr_smaller(k + (w->run->age > 0), d->horizon);
             const lr_interval promised =
                 has_promised ? w->accepted[row * d->states + i] : lr_everything();
-            w->given[k * d->states + i] = given;
-            w->required[k * d->states + i] = lr_hull(given, promised);
+            const lr_interval now = is_switch ? promised : lr_everything();
+            w->given[k * d->states + i] = lr_pulled_in(d, requested, i);
+            w->required[k * d->states + i] = k > 0 ? lr_hull(requested, promised) : now;
         }
     }
 }
@@ -49,8 +57,9 @@ static void lr_read_limits(lr_work *w) {
 /* The bounds on a limit's gauge at stage k, where N stands for the tail. */
 static inline lr_interval lr_limit(const lr_work *w, int k, int gauge) {
     const lr_data *d = w->data;
-    if (k > 0 && gauge < d->states && lr_gives_limits(w->request)) {
-        return lr_meet(d->bounds[gauge], w->required[k * d->states + gauge]);
+    if (gauge < d->states && lr_gives_limits(w->request)) {
+        const lr_interval required = w->required[k * d->states + gauge];
+        return lr_meet(d->bounds[gauge], lr_pulled_in(d, required, gauge));
     }
     return d->bounds[gauge];
 }
@@ -72,11 +81,12 @@ static int lr_keeps_given(const lr_work *w) {
 
 /* Notes which rows the stored plan keeps from this step on. Later plans must keep them too. */
 static void lr_accept_limits(lr_work *w) {
+    const int n = w->data->states;
     w->run->limits_kept = lr_keeps_given(w);
-    const lr_interval *rows = w->run->limits_kept ? w->given : w->required;
     w->run->has_limits = lr_gives_limits(w->request);
-    for (int i = 0; w->run->has_limits && i < (w->data->horizon + 1) * w->data->states; i++) {
-        w->accepted[i] = rows[i];
+    for (int i = 0; w->run->has_limits && i < (w->data->horizon + 1) * n; i++) {
+        w->accepted[i] =
+            w->run->limits_kept ? lr_requested_limits(w, i / n, i % n) : w->required[i];
     }
 }
 

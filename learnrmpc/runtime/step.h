@@ -178,8 +178,9 @@ static int lr_stored_input(lr_work *w, double *u) {
 
 /* Readies `w` to plan under one design. */
 static void lr_prepare(lr_work *w, const lr_design *design) {
-    w->is_inside = w->run->is_inside && !(design->has_new_limits && w->run->slot == LR_RETIRED);
-    lr_read_limits(w);
+    const int is_switch = design->has_new_limits && w->run->slot == LR_RETIRED;
+    w->is_inside = w->run->is_inside && !is_switch;
+    lr_read_limits(w, is_switch);
     lr_set_goal(w);
 }
 
@@ -227,7 +228,7 @@ static int lr_find_first_plan(lr_work *w, int slot, double *u) {
         }
     }
     if (w->run->has_plan) {
-        lr_read_limits(w);
+        lr_read_limits(w, 0);
         lr_start_shifted(w);
         lr_find_plan(w, slot, lr_tuning.first_effort, u);
     }

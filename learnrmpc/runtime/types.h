@@ -201,7 +201,7 @@ typedef struct {
     const lr_tracker *tracker; /* NULL if there is no reference */
     double *kept;              /* what the search carries from step to step */
     double *scratch;
-    int has_new_limits; /* whether X may differ from that of the retired design */
+    int has_new_limits; /* whether X or the pull-in may differ from the retired design's */
 } lr_design;
 
 /* A run moves to the newest design once a plan is certified under it. Until then it follows a

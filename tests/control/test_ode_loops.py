@@ -1,11 +1,14 @@
 """Runs on an ODE, where the limits count between the samples too."""
 
+import copy
+
 import numpy as np
 import pytest
 from ode_rigs import OUTFLOWS, box, friction, mass, ode, spring, stiff, tanks, upright
 from scipy.integrate import solve_ivp
 
 import learnrmpc as lr
+from learnrmpc.plant import with_changes
 
 
 def test_simulate_agrees_with_scipy():
@@ -88,3 +91,51 @@ def test_tanks_with_all_outflows_in_d_are_held_from_two_levels():
     )
     run = lr.simulate(plant, mpc, lambda x: OUTFLOWS * np.sqrt(x), start, 40, substeps=2)
     assert run.margin >= 0 and run.states[-1, :2] == pytest.approx([14, 14], abs=0.2)
+
+
+WALL = 0.5
+THROWN = mass(limits=(3, 5), force=6, step=0.2)
+CALM = lr.DisturbanceSets.constant(THROWN, -0.01, 0.01)
+BRAKED = lr.DisturbanceSets.constant(THROWN, -4.01, -3.99)  # which bends the path more
+
+
+def thrown_at_the_wall(safety_filter, start, new=None, update_at=0):
+    """The largest position at any time under full throttle, with d at the top of the band in use."""
+    safety_filter = copy.copy(safety_filter)
+    x, times, peak = np.array([start, 2.0]), np.linspace(0, THROWN.step, 41), -np.inf
+    for k in range(10):
+        if new and k == update_at:
+            safety_filter.update(new)
+        plan = safety_filter.solve(x, [6], upper=[WALL, np.nan])
+        assert plan.limits_kept
+        push = plan.input[0] + safety_filter.W.ode.band[0].upper
+        path = x[0] + x[1] * times + push * times**2 / 2
+        x, peak = np.array([path[-1], x[1] + THROWN.step * push]), max(peak, path.max())
+    return peak
+
+
+def test_a_moving_limit_holds_between_the_samples_only_with_its_pull_in():
+    blind = copy.copy(CALM)
+    vars(blind)["ode"] = CALM.ode._replace(state_pull_in=np.zeros(2))
+    filters = [lr.SafetyFilter(THROWN, W, 1, 0.01, 8) for W in (CALM, blind)]
+    peak, without = (max(thrown_at_the_wall(each, start) for start in (-1.5, -1.1)) for each in filters)
+    assert WALL - 0.02 < peak <= WALL < without - 0.01
+
+
+@pytest.mark.parametrize(("start", "update_at"), [(-1.1, 1), (-0.9, 2)])
+def test_a_confirmed_moving_limit_takes_the_pull_in_of_a_new_w(start, update_at):
+    safety_filter = lr.SafetyFilter(THROWN, CALM, 1, 0.01, 8)
+    assert WALL - 0.06 < thrown_at_the_wall(safety_filter, start, BRAKED, update_at) <= WALL
+
+
+@pytest.mark.parametrize("sensor_noise", [None, box([-1e-4] * 2, [1e-4] * 2)], ids=["exact", "observer"])
+@pytest.mark.parametrize("limit", [WALL, 3], ids=["moving", "own"])
+@pytest.mark.parametrize(("gap", "switches"), [(0.04, False), (0.06, True)])
+def test_a_switch_waits_until_the_state_is_within_the_new_pull_in(sensor_noise, limit, gap, switches):
+    assert CALM.ode.state_pull_in[0] < 0.04 < BRAKED.ode.state_pull_in[0] < 0.06
+    safety_filter = lr.SafetyFilter(with_changes(THROWN, sensor_noise=sensor_noise), CALM, 1, 0.01, 8)
+    rows = {"upper": [WALL, np.nan]} if limit == WALL else {}
+    assert safety_filter.solve([limit - gap, 0], [0], **rows).limits_kept
+    safety_filter.update(BRAKED)
+    assert safety_filter.solve([limit - gap, 0], [0], **rows).limits_kept
+    assert (safety_filter.W.ode.band == BRAKED.ode.band) == switches

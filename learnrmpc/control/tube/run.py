@@ -11,6 +11,7 @@ from learnrmpc.control.tube.binding import ffi, lib, pointer
 from learnrmpc.control.tube.design import TubeDesign
 from learnrmpc.control.tube.request import Request
 
+_LIMITS = ("bounds", "pull_in")
 _NO_REQUEST = ffi.new("lr_request *")
 _SCALARS = [name for name, field in ffi.typeof("lr_run").fields if field.type.kind == "primitive"]
 
@@ -107,7 +108,7 @@ class Run:
                     "data": design.data.c,
                     "kept": pointer(self._kept[slot]),
                     "scratch": pointer(self._scratch[-1]),
-                    "has_new_limits": not _agree("bounds", design, retired),
+                    "has_new_limits": not all(_agree(name, design, retired) for name in _LIMITS),
                 }
 
     def _hand_over(self, request: Request | None) -> None:

@@ -196,7 +196,7 @@ def test_a_mass_has_the_closed_forms():
 
 
 def test_a_fast_lag_costs_no_more_than_its_load():
-    W = lr.DisturbanceSets.constant(ode([[-500]], [[500]], [[500]], [1], [1], 0.1), -0.05, 0.05)
+    W = lr.DisturbanceSets.constant(ode([[-1000]], [[1000]], [[1000]], [1], [1], 0.1), -0.05, 0.05)
     assert (W.ode.pull_in >= 0.1).all() and (W.ode.pull_in < 0.11).all()
 
 

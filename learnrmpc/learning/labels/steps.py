@@ -95,7 +95,7 @@ class Steps:
 
 
 def warn_of_measured(plant: Plant, log: PreparedLog) -> None:
-    """Warn if the log refutes the set of v, on which the controllers rest. The labels themselves do not."""
+    """Warn if the log refutes the set of v, on which the controllers rest. Labels use only its width."""
     if plant.measured_disturbances is None or not log.measured.size:
         return
     lower, upper = plant.measured_disturbances.bounds()

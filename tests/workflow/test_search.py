@@ -91,7 +91,9 @@ def test_a_resonance_and_its_delay_are_found(tmp_path):
     inputs = 0.7 * np.sin(0.3 * np.arange(900)) * (np.arange(900) % 300 < 80)
     inputs += np.repeat(rng.uniform(-0.3, 0.3, 300), 3)
     output = response([1, 0.6, 9], 3, np.roll(inputs, 2), rng)
-    problem, written = filled(start(tmp_path, output, inputs, "[unknown]\nfeatures = []"))
+    problem, written = filled(
+        start(tmp_path, output, inputs, "[unknown]\nfeatures = []\n[controller]\nR = 3")
+    )
     assert written["plant"]["delay"] == 2
     assert written["plant"]["A"][1] + written["plant"]["B"][1] == pytest.approx([-9, -0.6, 3], rel=0.05)
     design = problem.design()

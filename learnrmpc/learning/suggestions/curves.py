@@ -191,7 +191,8 @@ def _most_likely(basis: SidedBasis, sums: WeightedSums) -> Curve:
     """The best ridge and variance for one basis. One decomposition serves every ridge."""
     n = len(sums.values)
     # The triangle of [Φ y] has all that matters of them, in few rows.
-    triangle = np.linalg.qr(np.column_stack([sums.weights @ basis(sums.points), sums.values]), mode="r")
+    both = np.column_stack([sums.weights @ basis(sums.points), sums.values])
+    triangle = np.asarray(np.linalg.qr(both, mode="r"))
     U, singular, axes = np.linalg.svd(triangle[:, :-1], full_matrices=False)
     inside = U.T @ triangle[:, -1]
     outside = np.sum((triangle[:, -1] - U @ inside) ** 2)

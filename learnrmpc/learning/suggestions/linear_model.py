@@ -136,7 +136,7 @@ class Measurements:
         count = math.ceil(len(outputs) / every)
         padding = count * every - len(outputs)
         links = np.ones(len(outputs), dtype=bool) if joined is None else joined
-        links = np.pad(links[:-1], (0, padding + 1)).reshape(count, every).all(axis=1)
+        links = np.asarray(np.pad(links[:-1], (0, padding + 1)).reshape(count, every).all(axis=1))
         parts = np.pad(inputs, ((0, padding), (0, 0)), mode="edge").reshape(count, every, -1)
         measured = np.empty((len(outputs), 0)) if measured is None else measured
         return cls(outputs[::every], parts, measured[::every], links)

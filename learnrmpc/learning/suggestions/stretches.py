@@ -131,7 +131,7 @@ class Contrasts:
 
     def whitening(self, sizes: Array, weights: Array) -> Whitening:
         """For sources of these sizes, and a weight for each stretch."""
-        factor = np.linalg.qr((self._sources * sizes[self._owner]).T, mode="r").T
+        factor = np.asarray(np.linalg.qr((self._sources * sizes[self._owner]).T, mode="r")).T
         inverse = solve_triangular(factor, np.eye(len(factor)), lower=True, check_finite=False)
         return Whitening(self, inverse, weights)
 

@@ -287,7 +287,6 @@ class Adversary:
 
     def actuate(self, returned):
         """What is applied, and whether an operator chose it, on the way to a corner of U."""
-        plant = self.rig.plant
         if "by hand" in self.events:
             corner = self.rng.choice(self.input_corners)
             by_hand = returned + self.rng.choice([0.1, 0.9]) * (corner - returned)

@@ -45,6 +45,11 @@ static void lr_measure(lr_work *w, int phase) {
     }
 }
 
+/* With the slopes, anyone can check a plan again and find sets that are no larger. */
+static inline void lr_note_slope(lr_work *w, int k, int t, const double *slope) {
+    lr_copy(w->trial.slopes + (k * w->data->terms + t) * LR_MAX_FEATURES, slope, LR_MAX_FEATURES);
+}
+
 /* Steps 1 and 3. With an observer, the estimate at stage 0 is a point, and so is its m. */
 static void lr_enclose_terms(lr_work *w, int k, int needs_input) {
     const lr_data *d = w->data;
@@ -56,6 +61,7 @@ static void lr_enclose_terms(lr_work *w, int k, int needs_input) {
             lr_secant(&d->term[t], &box, bound.slope);
             lr_enclose(&d->term[t], &box, &bound);
             lr_map_term(w, t, bound.slope);
+            lr_note_slope(w, k, t, bound.slope);
             w->set.centre[d->mean_at + t] = bound.centre;
             w->set.box[d->mean_at + t] = bound.radius;
             w->set.box[d->miss_at + t] = bound.miss;
@@ -164,6 +170,9 @@ static lr_verdict lr_certify(lr_work *w) {
     lr_choose_tail(w, verdict.stages_hold);
     for (int g = 0; g < d->limits; g++) {
         w->trial.tube[(N + 1) * d->limits + g] = w->tail.reach[g];
+    }
+    for (int t = 0; t < d->terms; t++) {
+        lr_note_slope(w, N, t, w->tail.term[t].slope);
     }
     const double excess = lr_excess(w, w->tail.reach, N, &obstacle);
     if (verdict.stages_hold) {

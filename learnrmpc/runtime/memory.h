@@ -10,6 +10,7 @@ typedef struct {
     double *offsets;       /* q_0 ... q_N */
     lr_interval *tube;     /* the reach of each limit's gauge at the stages 0 ... N, and after */
     lr_interval *measured; /* where v was taken to lie at the stages before N */
+    double *slopes;        /* of each term at those stages, and then in the tail */
 } lr_plan;
 
 /* The tail's tables for one choice of slopes. A table has a row for each entry of what it acts
@@ -176,6 +177,7 @@ static void lr_take_plan(lr_plan *plan, lr_arena *arena, const lr_data *d) {
     plan->offsets = lr_take(arena, (d->horizon + 1) * d->inputs);
     plan->tube = LR_TAKE(arena, lr_interval, (d->horizon + 2) * d->limits);
     plan->measured = LR_TAKE(arena, lr_interval, d->horizon * d->measured);
+    plan->slopes = lr_take(arena, (d->horizon + 1) * d->terms * LR_MAX_FEATURES);
 }
 
 static void lr_take_tail(lr_tail *tail, lr_arena *arena, const lr_data *d) {

@@ -192,6 +192,7 @@ static void lr_store(lr_work *w, int slot, double *u) {
            (size_t)((d->horizon + 2) * d->limits) * sizeof(lr_interval));
     memcpy(w->stored.measured, w->trial.measured,
            (size_t)(d->horizon * d->measured) * sizeof(lr_interval));
+    lr_copy(w->stored.slopes, w->trial.slopes, (d->horizon + 1) * d->terms * LR_MAX_FEATURES);
     lr_copy(u, w->trial_input, d->inputs);
     w->run->slot = slot;
     w->run->age = 0;

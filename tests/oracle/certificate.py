@@ -30,7 +30,7 @@ class Claim(NamedTuple):
     error: np.ndarray  # the columns (centre, generators)
     first_input: np.ndarray
     offsets: np.ndarray
-    tail_slopes: list  # one for each term; any values are valid
+    slopes: list  # for each term, a row for each stage and the last for the tail; any values are valid
 
 
 def on_grid(term, table, lines):
@@ -39,16 +39,6 @@ def on_grid(term, table, lines):
         weights = np.array([np.interp(line, axis, node) for node in np.eye(len(axis))])
         table = np.tensordot(table, weights, (0, 0))
     return table
-
-
-def secant(term, box):
-    """The slopes of m between opposite faces of a box, whose rows are (lower, upper, r)."""
-    slope = np.zeros(len(box))
-    for i in np.flatnonzero(box[:, 1] > box[:, 0]):
-        lines = [side[:2] if j == i else [side[:2].mean()] for j, side in enumerate(box)]
-        below, above = on_grid(term, (term.lower + term.upper) / 2, lines).ravel()
-        slope[i] = (above - below) / (box[i, 1] - box[i, 0])
-    return slope
 
 
 def lemma_1(term, box, slope):
@@ -90,10 +80,9 @@ class Certificate:
         xi = np.outer(np.concatenate([np.zeros(n), claim.estimate, claim.past]), columns[0])
         xi[slice(n, 2 * n) if self.is_exact else slice(n), : self.first_cause] += claim.error
 
-        def enclose(t, features):
-            box = as_box(self.reach(features))
-            slope = secant(self.terms[t], box)
-            return slope, *lemma_1(self.terms[t], box, slope)
+        def enclose(k, t, features):
+            slope = claim.slopes[t][k]
+            return slope, *lemma_1(self.terms[t], as_box(self.reach(features)), slope)
 
         worst = -np.inf
         for k, causes in enumerate(np.split(columns[self.first_cause :], N)):
@@ -117,7 +106,7 @@ class Certificate:
                     seen = np.vstack([estimate, acting])[list(term.features)]
                     off = np.vstack([e, du])[list(term.features)]
                     features[t] = np.vstack([seen, seen + off, off])
-                    slope, least, most, eps = enclose(t, features[t])
+                    slope, least, most, eps = enclose(k, t, features[t])
                     mean[t] = slope @ seen + (most + least) / 2 * one + (most - least) / 2 * of_rho[t]
                     miss[t] = slope @ off + eps * of_eps[t]
                     if k == 0 and not self.is_exact:  # the estimate is a point
@@ -174,8 +163,8 @@ class Certificate:
         N = len(self.claim.offsets) - 1
         boxes = [None] * len(self.terms)
 
-        def enclose(t, _):
-            slope = self.claim.tail_slopes[t]
+        def enclose(k, t, _):
+            slope = self.claim.slopes[t][k]
             return (slope, 0, 0, 0) if boxes[t] is None else (slope, *lemma_1(self.terms[t], boxes[t], slope))
 
         for attempt in range(TRIES):

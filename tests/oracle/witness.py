@@ -16,7 +16,7 @@ def claim_of(guard):
     policy = run.design.policy
     estimate, past, first_input = np.split(run.planned, [plant.n_states, -plant.n_inputs])
     centre, generators = error_set(run, view)
-    slopes = read(view.tail_slopes, plant.n_terms, MAX_FEATURES)
+    slopes = read(view.slopes, guard.horizon + 1, plant.n_terms, MAX_FEATURES)
     return Claim(
         *policy.loop.gains,
         policy.model.process_noise.centre,
@@ -26,7 +26,7 @@ def claim_of(guard):
         np.column_stack([centre, generators.T]),
         first_input,
         read(view.offsets, guard.horizon + 1, plant.n_inputs),
-        [row[: len(term.features)] for row, term in zip(slopes, guard.W.terms, strict=True)],
+        [slopes[:, t, : len(term.features)] for t, term in enumerate(guard.W.terms)],
     )
 
 

@@ -40,7 +40,7 @@ lr_view lr_controller_view(lr_controller *controller) {
     view.error_centre = w.error.centre;
     view.error_box = w.error.box;
     view.error_generators = w.error.generators;
-    view.tail_slopes = w.kept.slopes;
+    view.slopes = w.stored.slopes;
     return view;
 }
 

@@ -26,7 +26,7 @@ typedef struct {
     const double *error_centre;
     const double *error_box;
     const double *error_generators;
-    const double *tail_slopes; /* those of a plan that was certified in this step */
+    const double *slopes;
 } lr_view;
 
 LR_EXPORT void lr_controller_reset(lr_controller *controller);

@@ -17,11 +17,13 @@ def read_saved_problem(folder: Path) -> ProblemData:
     path = folder / "summary.json"
     data = read_bytes(path)
     try:
-        text = json.loads(data).get("problem")
+        summary = json.loads(data)
+        text = summary.get("problem")
     except (ValueError, AttributeError, RecursionError):
         raise InputError(f"{path} is damaged. Run `learnrmpc design` again.") from None
     if not isinstance(text, str):
         raise InputError(f"{path} does not say how to read a log. Run `learnrmpc design` again to add that.")
     problem = parse_problem(text, path)
     logs = replace(problem.logs, files=[], held_out_files=[], exclude=[], within_limits=False)
-    return replace(problem, logs=logs)
+    # A problem with no title has its file's name, which only the summary still knows.
+    return replace(problem, logs=logs, title=str(summary.get("title", problem.title)))

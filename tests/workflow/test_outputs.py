@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 import learnrmpc as lr
+from learnrmpc.cli import main
 from learnrmpc.workflow import outputs
 from learnrmpc.workflow.report import summary
 
@@ -127,3 +128,10 @@ def test_a_misspelt_key_is_reported_before_heavy_imports(cart):
     done = subprocess.run([sys.executable, "-c", code, "design", path], capture_output=True, text=True)
     assert done.stdout.strip() == "2 set()"
     assert "Did you mean 'horizon'?" in done.stderr
+
+
+def test_a_problem_with_no_title_is_exported_under_its_files_name(cart, command, tmp_path):
+    path = cart({'title = "Cart with unknown drag"': "", "steps = 60": "steps = 2"})
+    folder = command(path.rename(path.with_name("trolley.toml"))).folder
+    assert main(["export", str(folder), "--out", str(tmp_path / "c")]) == 0
+    assert '"trolley' in (tmp_path / "c" / "controller.h").read_text(encoding="utf-8")

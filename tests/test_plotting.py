@@ -61,6 +61,19 @@ def test_each_tightened_set_is_drawn_as_its_shadow(seed, ax):
         assert lr.Polytope.from_vertices(patch.get_xy()).volume() == pytest.approx(shadow.volume(), rel=0.01)
 
 
+@pytest.mark.parametrize("floor", [-1, -np.inf])
+def test_one_state_is_drawn_over_the_stages(floor, ax):
+    plant = lr.Plant(1, 1, 1, lr.Polytope.box([floor], [1]), lr.Polytope.box([-9], [9]))
+    Z = lr.tighten(plant, lr.DisturbanceSets.constant(plant, -0.6, 0.6), [-0.5], 5)
+    plotting.plot_tightening(Z, names=NAMES, ax=ax)
+    expected = 1 - 0.6 * (2 - 2 * 0.5 ** np.arange(6))
+    if floor == -1:
+        expected[3:] = np.nan  # nothing is left
+    assert ax.lines[-1].get_ydata() == pytest.approx(expected, abs=1e-6, nan_ok=True)
+    assert ax.get_ylabel() == NAMES[0] and ax.get_ylim()[1] > 1
+    ax.figure.savefig(io.BytesIO())
+
+
 def test_empty_and_unbounded_sets_can_be_drawn(ax):
     X = lr.Polytope.box([-np.inf, -1], [np.inf, 1])
     plant = lr.Plant(0.9 * np.eye(2), [0, 1], [0, 1], X, lr.Polytope.box([-1], [np.inf]))

@@ -11,11 +11,13 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
+from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
 from learnrmpc._checks import Array, as_array, as_count, as_matrix, as_vector
 from learnrmpc.control.plan import PlanStage
 from learnrmpc.errors import InfeasibleError, InputError
+from learnrmpc.geometry.polytope import Polytope
 from learnrmpc.plant import Plant, check_plant, output_matrix
 from learnrmpc.plotting._canvas import LIMIT_STYLE, Names, labels, new_axes, outline, plane, window
 from learnrmpc.sets.disturbance import DisturbanceSets, check_type
@@ -131,9 +133,12 @@ def plot_tightening(
     """The state sets of Z_0 … Z_N, from `tighten`, `RobustMPC.tightening` or any `Plan.tightening`.
 
     `dims` are the two states to show, and `names` has a name for each state, for the axes.
+    A plant with one state gets that state's tightened limits over the stages.
     """
     if not isinstance(Z, Sequence) or not Z or not all(isinstance(stage, Stage) for stage in Z):
         raise InputError("Z must be the result of tighten(), or the .tightening of a Plan or a RobustMPC.")
+    if Z[0].states.dim == 1:
+        return _plot_intervals(Z, labels(names, 1)[0], ax or new_axes()[0])
     ax, pair = plane(ax, Z[0].states.dim, dims, names)
     view = window(Z[0].limits if isinstance(Z[0], PlanStage) else Z[0].states)
     if isinstance(Z[0], PlanStage):
@@ -149,6 +154,33 @@ def plot_tightening(
     ax.add_collection(LineCollection(paths, colors=_EDGE, linewidths=0.5))
     ax.legend(loc="upper center", borderaxespad=2.5)
     return ax
+
+
+def _plot_intervals(Z: Sequence[Stage], name: str, ax: Axes) -> Axes:
+    """The sets of a plant with one state, side by side."""
+    limits = Z[0].limits if isinstance(Z[0], PlanStage) else Z[0].states
+    draw_stages(ax, np.array([_interval(stage.states) for stage in Z]), _interval(limits))
+    ax.set_xlabel("steps ahead, k")
+    ax.set_ylabel(name, parse_math=False)
+    ax.legend(loc="center right")
+    return ax
+
+
+def _interval(region: Polytope) -> Array:
+    """The two ends of a set on the line, which are NaN if it is empty."""
+    return np.full(2, np.nan) if region.is_empty() else np.concatenate(region.bounds())
+
+
+def draw_stages(ax: Axes, ends: Array, limits: Array) -> None:
+    """One signal's two `limits`, and the `ends` that each stage leaves. An open side runs off the axes."""
+    for i, limit in enumerate(limits[np.isfinite(limits)]):
+        ax.axhline(limit, label=None if i else "limits", **LIMIT_STYLE)
+    ax.plot(np.where(np.isfinite(ends) & (ends[:, :1] <= ends[:, 1:]), ends, np.nan), color=_EDGE, lw=0.8)
+    view = ax.get_ylim()
+    lower, upper = np.clip(ends, *view).T
+    ax.fill_between(np.arange(len(ends)), lower, upper, lower <= upper, facecolor="#1f77b430", label="Z[k]")
+    ax.set_ylim(view)
+    ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True))
 
 
 def plot_feasible_region(

@@ -33,12 +33,17 @@ def describe_row(row: Array, limit: float, names: Sequence[str]) -> str:
     if len(used) == 1:
         j = used[0]
         return f"{names[j]} {'≤' if row[j] > 0 else '≥'} {limit / row[j] + 0.0:g}"
+    return f"{describe_sum(row, names)} ≤ {limit:g}"
+
+
+def describe_sum(row: Array, names: Sequence[str]) -> str:
+    """row·v in words, as "speed" or "q1 − 2·q2"."""
     terms = []
-    for j in used:
+    for j in np.flatnonzero(row).tolist():
         sign = "−" if row[j] < 0 else "+"
         factor = "" if abs(row[j]) == 1 else f"{abs(row[j]):g}·"
         terms.append(f"{sign} {factor}{names[j]}")
-    return " ".join(terms).removeprefix("+ ") + f" ≤ {limit:g}"
+    return " ".join(terms).removeprefix("+ ")
 
 
 def _ratio(amounts: Array | None, i: int, size: float) -> float | None:

@@ -44,13 +44,14 @@ def _limits(controller: ControllerSummary, constraints: list[Usage], pictures: P
         sentences.append(f"The gain in u = K x is K = {'; '.join(map(vector, controller.gain))}.")
     yield tag("p", " ".join(sentences))
     yield _usage_table(constraints)
-    if controller.type == "tube" and controller.target and "tightening.svg" in pictures:
+    if "tightening.svg" in pictures:
         yield tag(
             "p",
-            "Where the figure has a first plan, Z[k] is what that plan's tube leaves of the limits k steps "
-            "ahead. Each step of the plan lies in its own Z[k], so the true state keeps the limits.",
+            "On the left, Z[k] is what is left of the limits k steps ahead. A plan that stays within it "
+            "keeps the true limits. On the right is what each limit has lost by then. Where a plan is drawn, "
+            "the sets are that plan's own, so they may differ from the table.",
         )
-    yield image(pictures, "tightening.svg", "The tightened state sets")
+    yield image(pictures, "tightening.svg", "The tightened limits over the horizon")
 
 
 def _run(problem: ProblemData, run: RunSummary, pictures: Pictures) -> Iterator[str]:

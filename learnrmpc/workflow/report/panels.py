@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 _WIDTH = 8  # inches
-_LEGEND_COLUMNS = 7
+_LEGEND_COLUMNS = 6
 _MOST_POINTS = 3_000  # drawn in one cloud
 
 PART_COLOURS = {"tuning": "tab:green", "learning": "tab:orange", "held_out": "black"}
@@ -43,7 +43,8 @@ def legend_above(figure: Figure) -> None:
         if legend := ax.get_legend():
             legend.remove()
     style: dict[str, Any] = {"frameon": False, "fontsize": "small", "markerscale": 2, "columnspacing": 1}
-    columns = min(len(entries), _LEGEND_COLUMNS)
+    rows = max(math.ceil(len(entries) / _LEGEND_COLUMNS), 1)
+    columns = math.ceil(len(entries) / rows)
     figure.legend(list(entries.values()), list(entries), loc="outside upper center", ncols=columns, **style)
 
 

@@ -48,8 +48,8 @@ def _limits(controller: ControllerSummary, constraints: list[Usage], pictures: P
         yield tag(
             "p",
             "On the left, Z[k] is what is left of the limits k steps ahead. A plan that stays within it "
-            "keeps the true limits. On the right is what each limit has lost by then. Where a plan is drawn, "
-            "the sets are that plan's own, so they may differ from the table.",
+            "keeps the true limits. On the right is what each limit has lost by then. A tube's sets belong "
+            "to the plan that is drawn, so they may differ from the table.",
         )
     yield image(pictures, "tightening.svg", "The tightened limits over the horizon")
 

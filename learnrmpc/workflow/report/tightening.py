@@ -59,8 +59,8 @@ def tightening_figure(problem: ProblemData, Z: Sequence[Stage], plan: Plan | Non
     """A row for each limited signal: Z_k along it with the plan, and what Z_k takes from the true limits."""
     plant = problem.plant
     groups = [
-        (plant.states, problem.state_names, [stage.states for stage in Z], plan and plan.states),
-        (plant.inputs, problem.input_names, [stage.inputs for stage in Z], plan and plan.inputs),
+        (plant.states, problem.state_names, [stage.states for stage in Z], plan.states if plan else None),
+        (plant.inputs, problem.input_names, [stage.inputs for stage in Z], plan.inputs if plan else None),
     ]
     rows = [(direction, *group) for group in groups for direction in _directions(group[0])]
     figure, axes = panels(2 * len(rows), 2, 1.6, sharex=True)

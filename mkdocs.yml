@@ -6,23 +6,26 @@ theme:
 extra_css: [wide.css]
 nav:
   - Overview: index.md
-  - Use:
+  - Start:
       - concepts.md
       - tutorial.md
-      - controllers.md
-      - ode.md
-      - A rig's faults: faults.md
-      - export.md
+  - From a log to a design:
       - logs.md
       - problem-file.md
       - suggest.md
       - report.md
+      - ode.md
+  - Running it:
+      - controllers.md
+      - faults.md
+      - export.md
       - check.md
+      - limits.md
+  - Your own pipeline:
       - labels.md
       - bounds.md
       - formats.md
       - other-tools.md
-      - limits.md
   - Evidence:
       - method-labels.md
       - method-learning.md

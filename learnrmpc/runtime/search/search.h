@@ -272,7 +272,8 @@ static lr_verdict lr_search(lr_work *w, int effort, int is_safe) {
                               lr_between(lr_tuning.raised_price, lr_tuning.most_price));
         }
         if (is_safe && is_repeated) {
-            *share = lr_max(*share * lr_tuning.share_fall, lr_tuning.least_share);
+            /* If even the stored plan fails when checked afresh, only a bolder one can pass. */
+            *share = *share > lr_tuning.least_share ? *share * lr_tuning.share_fall : 1;
         }
         w->was_in_reach = verdict.worst < lr_tuning.hopeless;
         best = attempt == 0 || verdict.worst < best.worst ? verdict : best;

@@ -166,3 +166,12 @@ def test_a_target_that_a_wide_tube_holds_back_is_approached_as_closely_as_a_refe
         rest = mpc.set_target(there)
     sent = lr.simulate(plant, mpc, lambda x: 0, np.zeros(4), 300)
     assert sent.margin >= 0 and sent.states[-1, 0] >= led.states[-1, 0] - 1e-6 > rest[0] + 0.2
+
+
+def test_a_plant_that_has_pressed_against_a_cliff_in_w_leaves_it_when_asked():
+    plant = lr.Plant(1, 0.1, 0.1, box([-5], [5]), box([-1], [1]))
+    half_widths = np.array([3, 3, 0.05, 0.05, 3, 3])
+    W = lr.DisturbanceSets(plant, [0], [[-5, -0.3, -0.25, 0.25, 0.3, 5]], -half_widths, half_widths)
+    rows = np.repeat([[5.0], [-0.1]], [80, 60], axis=0)
+    run = lr.simulate(plant, lr.TubeMPC(plant, W, 1, 1, 5), lambda x: 0.049, [0], 140, reference=rows)
+    assert run.states[70, 0] > 0.15 and run.states[-1, 0] < 0

@@ -123,26 +123,25 @@ class Designer:
             raise self._no_design(_middle(self.plain), target)
 
         policy, rest = found
-        aim = self._aim(policy, rest, target)
-        fallback = None
+        # A controller that plans again at each step needs far less room than one plan that holds for ever.
+        # With an observer or a delay that is always so, and otherwise where the tube at rest is wide.
+        nearest = TargetSearch(policy.linear).without_tube(target) or (rest.x, rest.u)
+        usual_aim = nearest if self._model.signals.has_observer or self._plant.delay else (rest.x, rest.u)
+        gains_much = self._is_much_nearer(nearest[0], usual_aim[0], target)
+        aim = nearest if gains_much else usual_aim
+        fallback = TubeDesign(policy, rest, usual_aim) if gains_much else None
         if policy not in self.plain:  # other gains may suit the target's surroundings alone
             plain = _middle(self.plain)
-            fallback = TubeDesign(plain, TargetSearch(plain.linear).settle(rest.x, rest.u), aim)
+            fallback = TubeDesign(plain, TargetSearch(plain.linear).settle(rest.x, rest.u), usual_aim)
         design = TubeDesign(policy, rest, aim, fallback)
         design.targets = (*via, target)
         return design
 
-    def _aim(self, policy: Policy, rest: Rest, target: Array) -> tuple[Array, Array]:
-        """The rest; or the target itself, where the tube at rest is what keeps the two well apart.
-
-        A controller that plans again at each step needs far less room than one plan that holds for ever.
-        With an observer or a delay that is always so.
-        """
-        nearest = TargetSearch(policy.linear).without_tube(target) or (rest.x, rest.u)
-        is_held_back = (np.abs(nearest[0] - rest.x) > _WELL_APART * self._regulator.state_scale).any()
-        if is_held_back or self._model.signals.has_observer or self._plant.delay:
-            return nearest
-        return rest.x, rest.u
+    def _is_much_nearer(self, x: Array, other: Array, target: Array) -> bool:
+        """Whether x is well apart from `other`, and nearer to `target` in each state in which it is."""
+        scale = self._regulator.state_scale
+        is_apart = np.abs(x - other) > _WELL_APART * scale
+        return bool(is_apart.any() and (np.abs(x - target) < np.abs(other - target))[is_apart].all())
 
     def _other_policies(self, target: Array) -> list[list[Policy]]:
         """Gains designed with m's slope at the target, for when the plain ones cannot hold it."""

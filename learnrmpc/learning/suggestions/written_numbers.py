@@ -30,7 +30,7 @@ from learnrmpc.learning.suggestions.split import ROOM, split_error
 
 Parameters = Mapping[str, Array]
 
-_CLEAR = 0.2  # in −2 ln likelihood for each reading: a tenth off the errors of prediction
+CLEAR_GAIN = 0.2  # in −2 ln likelihood for each reading: a tenth off the errors of prediction
 _APART = 0.05  # the share of a change's effect that no other may be able to mimic
 _INPUT_SHOWS = 1.0  # the inputs' effect over the errors of prediction
 _NEGLIGIBLE = 0.01  # of the inputs' effect: errors below this are not worth a change
@@ -76,7 +76,7 @@ def _gain(here: Linearised, before: float, after: float) -> float:
 
 def _needed(fit: ModelFit) -> float:
     """The gain that is clear. In a short log, chance alone gives some."""
-    return max(_CLEAR, 2 * CLEARLY_LIKELIER / fit.contrasts.logged.sum())
+    return max(CLEAR_GAIN, 2 * CLEARLY_LIKELIER / fit.contrasts.logged.sum())
 
 
 def _is_promising(fit: ModelFit, parameters: Parameters, delays: Sequence[int]) -> bool:

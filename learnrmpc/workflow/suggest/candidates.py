@@ -124,12 +124,16 @@ class Candidate:
 class FittedModel:
     """One structure, fitted once for all ways of splitting its error."""
 
-    def __init__(self, outline: Outline, survey: Survey, structure: Structure) -> None:
+    def __init__(
+        self, outline: Outline, survey: Survey, structure: Structure, delay: int | None = None
+    ) -> None:
         self.structure = structure
         self._outline = outline
         self._survey = survey
-        self._fit = self._fitted()
+        self._fit = self._fitted(self._delays() if delay is None else [delay])
         model = self._fit.model
+        self.delay = model.delay
+        self.cost = self._fit.cost
         reach = np.abs(model.B[-1]) * np.ptp(outline.problem.plant.inputs.bounds(), axis=0)
         self._gain = digits(model.B[-1, reach.argmax()], 4)
         rates = self._fit.path.states[:, RATE:]
@@ -181,7 +185,7 @@ class FittedModel:
         ]
         return self._outline.missing(entries)
 
-    def _fitted(self) -> ModelFit:
+    def _fitted(self, delays: Sequence[int]) -> ModelFit:
         log = self._survey.log
         order = self.structure.order
         rows = self.structure.rows
@@ -198,7 +202,7 @@ class FittedModel:
         load = Load(term.features, tuple(term.breaks), length_scale=tuple(scales.tolist()))
         last_row = {f"entry {j}": G @ np.eye(1, columns, j) for j in range(columns)}
         measurements = Measurements.of(log.outputs, log.inputs, log.measured, log.joined, every=rows)
-        return fit_model(model, measurements, [load], last_row, delays=self._delays())
+        return fit_model(model, measurements, [load], last_row, delays=delays)
 
     def _delays(self) -> range:
         """In steps. −1 stands for an input that was logged a row late."""

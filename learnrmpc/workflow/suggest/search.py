@@ -16,6 +16,7 @@ import numpy as np
 
 from learnrmpc.errors import CertificationError, LearnRMPCError
 from learnrmpc.learning.suggestions.split import WINDOWS
+from learnrmpc.learning.suggestions.written_numbers import CLEAR_GAIN
 from learnrmpc.workflow.design import StageProgress
 from learnrmpc.workflow.loop.rests import Tubes
 from learnrmpc.workflow.problem.model import ProblemData
@@ -65,7 +66,26 @@ class _Field:
     def __init__(self, outline: Outline, log: Survey) -> None:
         self.candidates: list[Candidate] = []
         self.refusals: list[LearnRMPCError] = []
+        self._shapes, _ = choices(outline, log)
         self._fitted = cache(partial(FittedModel, outline, log))
+
+    def _model(self, structure: Structure) -> FittedModel:
+        """With the delay of the likeliest model of its order and step, if that is clearly likelier.
+
+        Under feedback the input answers the load, so a false delay can make up for a feature that the load
+        lacks. That fits the log, but not a controller that moves the input in another way.
+        """
+        own = self._fitted(structure)
+        if not own.delay:
+            return own
+        rivals = [own]
+        for rival in (structure._replace(shape=shape) for shape in self._shapes):
+            if rival.order == structure.order:
+                with suppress(LearnRMPCError):
+                    rivals.append(self._fitted(rival))
+        likeliest = min(rivals, key=lambda each: each.cost)
+        is_refuted = likeliest.delay != own.delay and likeliest.cost < own.cost - CLEAR_GAIN
+        return self._fitted(structure, likeliest.delay) if is_refuted else own
 
     def add(self, structure: Structure, window: int) -> float:
         """Score one more, unless it is there already. Return its score."""
@@ -73,7 +93,7 @@ class _Field:
             if (each.structure, each.window) == (structure, window):
                 return each.share
         try:
-            self.candidates.append(self._fitted(structure).candidate(window, _FIRST_EFFORTS))
+            self.candidates.append(self._model(structure).candidate(window, _FIRST_EFFORTS))
         except (
             LearnRMPCError
         ) as error:  # as when the step is too long, or the sensor's noise fills the limits

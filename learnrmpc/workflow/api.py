@@ -90,11 +90,14 @@ class Problem:
         Read its `proposals` and `findings`: the guarantee is only as good as the assumptions.
         `progress` is as for `design`.
         """
+        from learnrmpc.workflow.suggest.completing import complete
         from learnrmpc.workflow.suggest.search import search
         from learnrmpc.workflow.suggest.steps import propose
 
         report = progress or (lambda stage, done: None)
-        if self._data.has_model:
+        if self._data.open_choices:
+            proposal = complete(self._data, report)
+        elif self._data.has_model:
             proposal = propose(self._data, lambda done: report("Fitting the log", done))
         else:
             proposal = search(self._data, report)

@@ -11,6 +11,11 @@ _ASSUMED = ("variance", "length_scale", "rkhs_bound")
 
 def check_model(problem: ProblemData) -> None:
     """Refuse a file whose model is left to `suggest`."""
+    if problem.open_choices:
+        raise InputError(
+            f"{problem.path} lacks {', '.join(problem.open_choices)}. Write that, or run `learnrmpc suggest` "
+            "with --out, which chooses it from the log and writes it into a copy of this file."
+        )
     if problem.has_model and not problem.parameters:
         return
     names = ", ".join(parameter.name for parameter in problem.parameters)

@@ -18,7 +18,7 @@ from learnrmpc.io.logs.held import Clock, hold, unheld_notes
 from learnrmpc.io.logs.reading import read_table
 from learnrmpc.io.logs.table import LogTable
 from learnrmpc.learning.labels.prepared import RowsError, UnexplainedError
-from learnrmpc.plant import output_matrix
+from learnrmpc.plant import Plant, output_matrix
 from learnrmpc.workflow.findings import MOST_PLACES, Finding, Place
 from learnrmpc.workflow.problem.model import ProblemData
 
@@ -28,6 +28,7 @@ Stretch = tuple[int, int]  # of rows in one file, with both ends
 _MOST_NAMED = 3  # stretches in one message
 _MOST_LISTED = 30  # in one that is meant to name them all
 _GLITCH_ROWS = 20  # more bad rows than this point to the model, not to the logger
+_ROUNDED_LIMIT = 0.01  # of an input's range
 
 
 @dataclass(frozen=True)
@@ -82,6 +83,13 @@ def _read_columns(problem: ProblemData, file: Path) -> LogTable:
     return replace(table, notes=table.notes + unheld_notes(table, columns, unheld, clock))
 
 
+def overdriven(plant: Plant, inputs: Array) -> NDArray[np.bool_]:
+    """The rows in which an input is beyond its limits, by more than a rounded limit explains."""
+    lower, upper = plant.inputs.bounds()
+    rounding = _ROUNDED_LIMIT * np.nan_to_num(upper - lower, posinf=0)
+    return np.asarray(((inputs < lower - rounding) | (inputs > upper + rounding)).any(axis=1))
+
+
 def read_log_file(problem: ProblemData, file: Path) -> LogFile:
     """The columns that the problem names, with the time in the model's unit."""
     logs = problem.logs
@@ -101,6 +109,7 @@ def read_log_file(problem: ProblemData, file: Path) -> LogFile:
         C = output_matrix(problem.plant)
         X = problem.plant.states
         excluded |= ((signals["outputs"] > X.support(C)) | (signals["outputs"] < -X.support(-C))).any(axis=1)
+        excluded |= overdriven(problem.plant, signals["inputs"])
     log = LogFile(table, signals, excluded)
     return _with_earlier_inputs(log, logs.input_shift) if logs.input_shift else log
 

@@ -1,10 +1,11 @@
-"""`suggest` for a file with no model."""
+"""`suggest` for a file with no model, or with choices left open."""
 
 import json
 import tomllib
 
 import numpy as np
 import pytest
+import tomlkit
 from scipy.signal import cont2discrete, dlsim, tf2ss
 
 import learnrmpc as lr
@@ -13,7 +14,11 @@ from learnrmpc.workflow.parts import read_parts, read_whole
 from learnrmpc.workflow.problem.reading import parse_contents, read_problem
 from learnrmpc.workflow.report.prediction import predict
 from learnrmpc.workflow.saved import read_saved_problem
+from learnrmpc.workflow.suggest.candidates import FittedModel, Structure
 from learnrmpc.workflow.suggest.excursions import spoilt_rows
+from learnrmpc.workflow.suggest.outline import Outline
+from learnrmpc.workflow.suggest.search import _Field
+from learnrmpc.workflow.suggest.survey import survey
 
 STEP = 0.1
 
@@ -127,3 +132,119 @@ def test_a_log_that_is_too_short_is_refused(tmp_path):
     path = start(tmp_path, np.sin(np.arange(30)), np.cos(np.arange(30)))
     with pytest.raises(lr.InputError, match="Log more"):
         lr.Problem.load(path).suggest()
+
+
+def integrated(slope, state, law, rows):
+    """The first state and the input at each row, under a small load that jumps."""
+    rng = np.random.default_rng(3)
+    state = np.array(state, float)
+    log = []
+    for k in range(rows):
+        u = law(k, state)
+        log.append([state[0], u])
+        load = rng.uniform(-0.02, 0.02)
+        for _ in range(10):
+            state = state + STEP / 10 * slope(state + STEP / 20 * slope(state, u + load), u + load)
+    return np.transpose(log)
+
+
+def with_input_limits(path, size):
+    contents = tomlkit.parse(path.read_text())
+    contents["limits"]["inputs"] = {"lower": [-size], "upper": [size]}
+    path.write_text(tomlkit.dumps(contents))
+    return path
+
+
+def test_a_delay_does_not_make_up_for_a_missing_feature(tmp_path):
+    def friction(speed):
+        return (0.6 + 0.6 * np.exp(-10 * speed**2)) * np.tanh(10 * speed)
+
+    def law(k, x):  # which cancels the friction, so the input follows the load
+        wish = 2 * np.sin(0.08 * k) + 0.15 * np.sin(0.296 * k)
+        return 9 * (wish - x[0]) - 5 * x[1] + friction(x[1])
+
+    log = integrated(lambda x, u: np.array([x[1], u - friction(x[1])]), [0, 0], law, 800)
+    outline = Outline(read_problem(start(tmp_path, *log)))
+    no_feature = Structure(shape=2, rows=1)
+    assert FittedModel(outline, survey(outline), no_feature).delay == 1
+    field = _Field(outline, survey(outline))
+    field.add(no_feature, 8)
+    assert field.candidates[0].problem.plant.delay == 0
+
+
+def test_rows_in_which_the_drive_clips_do_not_bend_the_model(tmp_path):
+    inputs = np.repeat(np.random.default_rng(4).uniform(-1, 1, 60) ** 3 * 4, 10)
+    log = integrated(lambda x, u: 2 * np.clip(u, -1.05, 1.05) - 0.5 * x, [0], lambda k, x: inputs[k], 600)
+    own = "[unknown]\nfeatures = []\n[controller]\nR = 1"
+    _, written = filled(with_input_limits(start(tmp_path, *log, own), 1))
+    assert written["log"]["within_limits"] and written["unknown"]["unmodelled"] < 0.06
+    assert np.ravel([written["plant"][key] for key in "AB"]) == pytest.approx([-0.5, 2], rel=0.03)
+
+
+def test_a_weak_input_learns_only_from_the_part_that_it_can_hold(tmp_path):
+    # The spring stiffens beyond ±0.6, where only the resonance takes it. The input can hold ±1/3.
+    def slope(x, u):
+        return np.array([x[1], 3 * u - 9 * x[0] - 0.6 * x[1] - 6 * (x[0] - np.clip(x[0], -0.6, 0.6))])
+
+    inputs = 0.7 * np.sin(0.3 * np.arange(900)) * (np.arange(900) % 300 < 80)
+    inputs += np.repeat(np.random.default_rng(1).uniform(-0.3, 0.3, 300), 3)
+    log = integrated(slope, [0, 0], lambda k, x: inputs[k], 900)
+    _, written = filled(start(tmp_path, *log, "[unknown]\nfeatures = []\n[controller]\nR = 3"))
+    states = written["limits"]["states"]
+    assert written["log"]["within_limits"]
+    assert [states["lower"][0], states["upper"][0]] == pytest.approx([-0.4, 0.4], abs=0.1)
+    assert written["plant"]["A"][1] == pytest.approx([-9, -0.6], rel=0.05)
+
+
+OPEN = """
+[plant]
+states = ["level"]
+inputs = ["pump"]
+ode = true
+A = [[0]]
+B = [["gain"]]
+G = [[1]]
+[limits]
+states = { lower = [-1], upper = [1] }
+inputs = { lower = [-2], upper = [2] }
+[log]
+files = ["run.csv"]
+step = 0.1
+"""
+
+
+@pytest.fixture
+def open_file(tmp_path):
+    """For ẏ = u − 1.5 sin y."""
+    inputs = np.tile(np.repeat(np.random.default_rng(5).uniform(-2, 2, 40), 5), 2)
+    log = integrated(lambda x, u: u - 1.5 * np.sin(x), [0], lambda k, x: inputs[k], 400)
+    np.savetxt(tmp_path / "run.csv", log.T, "%.6f", ",", header="level,pump", comments="")
+    return tmp_path / "problem.toml"
+
+
+def test_a_model_gets_its_step_its_term_and_a_controller(open_file):
+    open_file.write_text(OPEN + "[simulation]\nstart = [-0.5]\ntarget = [0.5]\nsteps = 50\n")
+    with pytest.raises(lr.InputError, match=r"lacks plant.step, \[\[unknown\]\].*learnrmpc suggest"):
+        lr.Problem.load(open_file).design()
+    problem, written = filled(open_file)
+    assert written["plant"]["step"] == STEP and written["plant"]["B"][0] == pytest.approx([1], rel=0.03)
+    assert written["simulation"] == {"start": [-0.5], "target": [0.5], "steps": 50}
+    design = problem.design()
+    assert design.failure is None and "target-not-reached" not in [each.code for each in design.findings]
+
+
+@pytest.mark.parametrize("table", ["", "[controller]\nR = 2\n"])
+def test_a_settled_model_gets_a_controller_only_if_it_has_that_table(open_file, table):
+    settled = OPEN.replace("ode", "step = 0.1\node") + '[[unknown]]\nfeatures = ["level"]\n'
+    open_file.write_text(settled + table)
+    controller = filled(open_file)[1].get("controller", {})
+    assert {"Q", "horizon"} <= set(controller) and controller["R"] == 2 if table else not controller
+
+
+def test_a_delay_needs_its_step_and_a_tuning_part_allows_no_search(open_file):
+    open_file.write_text(OPEN.replace("ode", "delay = 1\node"))
+    with pytest.raises(lr.InputError, match=r"plant\.step is missing"):
+        lr.Problem.load(open_file)
+    open_file.write_text(OPEN + "tuning_fraction = 0.3\n")
+    with pytest.raises(lr.InputError, match="more than the tuning part"):
+        lr.Problem.load(open_file).suggest()

@@ -72,7 +72,7 @@ class Logs:
     resample: bool
     unwrap: tuple[int, ...]  # the outputs that are angles
     exclude: list[Exclusion]
-    within_limits: bool  # whether rows whose readings lie beyond X are excluded too
+    within_limits: bool  # whether rows whose readings or inputs lie beyond the limits are excluded too
     tuning_fraction: float
     held_out_fraction: float
 
@@ -128,7 +128,7 @@ class ProblemData:
     """A checked problem file. The assumptions that `suggest` proposes may still be missing.
 
     So may the model. `plant` is then a stand-in whose one state is the output, which serves to read the
-    logs, and there are no terms, controller or simulation.
+    logs, and there are no terms, controller or simulation. Nor are there any while it has `open_choices`.
     """
 
     path: Path
@@ -136,6 +136,7 @@ class ProblemData:
     title: str
     plant: Plant
     has_model: bool
+    open_choices: list[str]  # the keys and tables that a file with a model leaves to `suggest`
     written: Matrices
     continuous: Matrices | None  # `written`, if that gives dx/dt
     parameters: list[Parameter]

@@ -19,6 +19,7 @@ from learnrmpc.workflow.problem.tables import Table
 _SUMMAND = re.compile(r"([+-])\s*(?:((?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?)\s*\*\s*)?([^\W\d]\w*)\s*")
 MAX_PARAMETERS = 50  # names in one matrix
 _NO_NAMES = ("inf", "nan", "pi")
+_PER_STEP = ("input_rates", "measured_rates", "process_noise")  # which mean nothing until there is a step
 _NEEDING_STATES = ("A", "B", "G", "C", "E")
 
 
@@ -263,10 +264,11 @@ def read_plant(table: Table, limits: Table, names: Names) -> PlantSection:
     is_continuous = is_modelled and _is_continuous(table)
     ode = table.flag("ode", False)
     step = None
-    if is_modelled or "step" in table:
+    counts_steps = "delay" in table or any(key in limits for key in _PER_STEP)
+    if "step" in table or (is_modelled and (counts_steps or not is_continuous)):
         step = table.numbers("step", as_number, minimum=0, strict=True)
     keywords = _acting(table, limits, names, written)
-    build: Callable[..., Plant] = partial(Plant.from_continuous, ode=ode) if is_continuous else Plant
+    build: Callable[..., Plant] = partial(Plant.from_continuous, ode=ode) if is_continuous and step else Plant
     with limits.blamed():
         plant = build(
             written.A, written.B, written.G, *sets, step=step, C=C, sensor_noise=sensor_noise, **keywords

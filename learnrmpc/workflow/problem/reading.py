@@ -71,6 +71,20 @@ def _terms(top: Table, plant: Plant, feature_names: list[str]) -> list[Unknown]:
     ]
 
 
+def _open_choices(top: Table, plant: Plant) -> list[str]:
+    """What a file with a model leaves to the search. One with no [controller] may ask for W(x) alone."""
+    terms = top.tables("unknown", KEYS["unknown"], [])
+    controller = top.table("controller", KEYS["controller"], {})
+    lacks = {
+        "plant.step": plant.step is None,
+        "[[unknown]]": not terms,
+        "unknown.features": len(terms) == plant.n_terms and any("features" not in term for term in terms),
+    }
+    if "controller" in top:
+        lacks |= {f"controller.{key}": key not in controller for key in ("Q", "R", "horizon")}
+    return [name for name, is_lacking in lacks.items() if is_lacking]
+
+
 def _delta(learning: Table) -> float:
     delta = learning.numbers("delta", as_number, minimum=0, default=_DELTA)
     if delta >= 1:
@@ -104,23 +118,26 @@ def parse_problem(text: str, file: Path, *, controller: str | None = None) -> Pr
     feature_names = [*names.states, *names.inputs]
     section = read_plant(model, limits, names)
     plant = section.plant
-    terms = _terms(top, plant, feature_names) if section.has_model else []
+    open_choices = _open_choices(top, plant) if section.has_model else []
+    is_settled = section.has_model and not open_choices
+    terms = _terms(top, plant, feature_names) if is_settled else []
     bound = _bound(learning, plant, terms)
 
     settings = simulation = None
-    if section.has_model and "controller" in top:
+    if is_settled and "controller" in top:
         table = top.table("controller", KEYS["controller"])
         settings = read_controller(table, plant, controller, is_final=not (section.parameters or plant.ode))
         if "simulation" in top:
             table = top.table("simulation", KEYS["simulation"])
             simulation = read_simulation(table, plant, settings, feature_names)
-    elif section.has_model and (controller or "simulation" in top):
+    elif is_settled and (controller or "simulation" in top):
         raise top.error("controller", "is missing. A design or a simulation needs that table.")
     problem = ProblemData(
         path=file,
         text=text,
         title=top.text("title", "").strip() or file.stem,
         **section._asdict(),
+        open_choices=open_choices,
         state_names=names.states,
         input_names=names.inputs,
         output_names=names.outputs,

@@ -22,9 +22,9 @@ from learnrmpc.learning.suggestions.model_fit import LoggedPath, ModelFit
 from learnrmpc.learning.suggestions.split import ROOM, WINDOWS, sensor_gains, split_error
 from learnrmpc.learning.suggestions.terms import steepest_slope
 from learnrmpc.limits import MAX_DELAY
+from learnrmpc.plant import output_matrix
 from learnrmpc.sets.disturbance import DisturbanceSets
 from learnrmpc.sets.term import Term
-from learnrmpc.workflow.loop.rates import covered_rates
 from learnrmpc.workflow.loop.rests import Tubes
 from learnrmpc.workflow.problem.model import ProblemData
 from learnrmpc.workflow.suggest.outline import CONTROLLER, LIMITS, LOG, PLANT, UNKNOWN, Outline, box, digits
@@ -40,8 +40,7 @@ _SHAPES = ((1, None), (1, OUTPUT), (2, None), (2, OUTPUT), (2, RATE))  # orders 
 _AT_REST = 0.005  # of the rate's range: the zone in which friction may have either sign
 _BENDS = 5  # length scales across a feature's range, in the quick fit
 _NODES = 41  # along each feature of the stand-in for W
-_RATE_WEIGHT = 0.01  # beside the output's, with both in shares of their limits
-_HORIZON = (10, 40)  # steps, least and most
+_OTHER_WEIGHT = 0.01  # of a state beside the first output's, with both in shares of their limits
 
 
 class Structure(NamedTuple):
@@ -67,8 +66,7 @@ def preferred(options: Sequence[T], score: Callable[[T], float]) -> T:
 
 def choices(outline: Outline, survey: Survey) -> tuple[list[int], list[int]]:
     """The shapes and the rows in a step that agree with what the user wrote."""
-    step = outline.problem.plant.step
-    counts = survey.row_counts() if step is None else [max(round(step / survey.row_step), 1)]
+    counts = survey.row_counts(outline.problem.plant.step)
     has_features = "features" in outline.written(UNKNOWN)
     shapes = [shape for shape, (_, feature) in enumerate(_SHAPES) if feature is None or not has_features]
     return shapes, counts
@@ -77,7 +75,7 @@ def choices(outline: Outline, survey: Survey) -> tuple[list[int], list[int]]:
 def weights(problem: ProblemData, effort: float) -> list[Entry]:
     """Q and R that are scaled by the limits, with `effort` as the price of the inputs."""
     plant = problem.plant
-    Q = [1, _RATE_WEIGHT][: plant.n_states] / np.ptp(plant.states.bounds(), axis=0) ** 2
+    Q = np.where(output_matrix(plant)[0], 1, _OTHER_WEIGHT) / np.ptp(plant.states.bounds(), axis=0) ** 2
     R = effort / np.ptp(plant.inputs.bounds(), axis=0) ** 2
     return [
         Entry(CONTROLLER, "Q", digits(Q, 2)),
@@ -220,7 +218,6 @@ class FittedModel:
         matrices = {"A": model.A, "B": model.B, "G": gain * model.G}
         if model.E is not None and model.E.size:
             matrices["E"] = model.E
-        horizon = int(np.clip(survey.response // self.structure.rows, *_HORIZON))
         entries = [
             Entry(PLANT, "states", names),
             Entry(PLANT, "ode", True, "the limits also hold between the samples"),
@@ -232,7 +229,7 @@ class FittedModel:
             *self._limits(rates),
             Entry(CONTROLLER, "Q", 1),
             Entry(CONTROLLER, "R", 1),
-            Entry(CONTROLLER, "horizon", horizon),
+            survey.horizon_entry(self.structure.rows),
         ]
         if model.delay > 0:
             entries.append(Entry(PLANT, "delay", model.delay))
@@ -253,16 +250,4 @@ class FittedModel:
         ranges = [self._survey.region, *((each.min(initial=0), each.max(initial=0)) for each in rates.T)]
         if np.isfinite(ranges).any():
             yield Entry(LIMITS, "states", box(*np.transpose(ranges)), "where the model was fitted")
-        log = self._survey.log
-        rows = self.structure.rows
-        runs = np.cumsum(~np.roll(log.joined, 1))
-        same_run = runs[rows:] == runs[:-rows]
-        input_changes, measured_changes = (
-            np.nanmax(np.abs(signal[rows:] - signal[:-rows])[same_run], axis=0, initial=0)
-            for signal in (log.inputs, log.measured)
-        )
-        if input_rates := covered_rates(self._outline.problem.plant, input_changes):
-            yield Entry(LIMITS, "input_rates", input_rates, "the log never changes it faster")
-        if measured_changes.size:
-            limits = box(-ROOM * measured_changes, ROOM * measured_changes)
-            yield Entry(LIMITS, "measured_rates", limits, "the change within one step")
+        yield from self._survey.rate_entries(self._outline.problem.plant, self.structure.rows)

@@ -134,6 +134,8 @@ def _enter(document: tomlkit.TOMLDocument, entry: Entry) -> None:
         if isinstance(name, str):
             table = table.setdefault(name, tomlkit.table())
         elif isinstance(table, list):  # a lone [unknown] may stand for [[unknown]]
+            if name == len(table):
+                table.append(tomlkit.table())
             table = table[name]
     if entry.key in table:
         _replace(table, entry.key, entry.value)

@@ -1,4 +1,4 @@
-"""A problem file with no model, and the problems that it gives once entries are filled in."""
+"""A problem file with choices left open, and the problems that it gives once entries are filled in."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from learnrmpc.errors import InputError
+from learnrmpc.plant import output_matrix
 from learnrmpc.workflow.problem.model import ProblemData
 from learnrmpc.workflow.problem.reading import parse_contents
 from learnrmpc.workflow.problem.tables import parse_toml
@@ -38,12 +39,19 @@ class Outline:
     def __init__(self, problem: ProblemData) -> None:
         self.problem = problem
         self._contents = parse_toml(problem.path, problem.text)
-        if not np.isfinite(problem.plant.states.bounds()).all():
-            raise InputError(f"{problem.path}: with no model, limits.outputs needs a lower and an upper end.")
-        if not np.isfinite(problem.plant.inputs.bounds()).all():
-            raise InputError(f"{problem.path}: with no model, limits.inputs needs a lower and an upper end.")
-        assert problem.output_limits is not None
-        self.lower, self.upper = np.ravel(problem.output_limits.bounds()).tolist()
+        plant = problem.plant
+        row = output_matrix(plant)[0]
+        if problem.has_model:
+            ends = np.array([-plant.states.support(-row), plant.states.support(row)])
+        else:
+            assert problem.output_limits is not None
+            ends = np.ravel(problem.output_limits.bounds())
+        for name, limits in (("the first output", ends), ("each input", plant.inputs.bounds())):
+            if not np.isfinite(limits).all():
+                raise InputError(
+                    f"{problem.path}: to choose a controller, suggest needs both limits of {name}."
+                )
+        self.lower, self.upper = ends.tolist()
 
     def written(self, table: TablePath) -> dict[str, Any]:
         """One table as the user wrote it, or an empty one."""
@@ -53,19 +61,21 @@ class Outline:
         """Those for which the user wrote no value."""
         return [entry for entry in entries if entry.key not in self.written(entry.table)]
 
-    def filled(self, entries: Iterable[Entry]) -> ProblemData:
+    def filled(self, entries: Iterable[Entry], *, with_trial: bool = False) -> ProblemData:
         """The problem with these entries, of which the later one for a key counts."""
         contents = copy.deepcopy(self._contents)
         for entry in entries:
             _table(contents, entry.table)[entry.key] = entry.value
-        if not any(entry.table == SIMULATION for entry in entries):
+        if not with_trial:
             contents.pop("simulation", None)  # which is incomplete until the controller is known
         return parse_contents(contents, self.problem.path)
 
 
 def _table(contents: dict[str, Any], table: TablePath) -> dict[str, Any]:
     """One table, which is added if it is missing. A lone [unknown] may stand for [[unknown]]."""
-    found = contents.setdefault(str(table[0]), [] if table == UNKNOWN else {})
-    if found == []:
-        found.append({})
-    return found[0] if isinstance(found, list) else found
+    name, *place = table
+    found = contents.setdefault(str(name), [] if place else {})
+    if not isinstance(found, list):
+        return found
+    found.extend({} for _ in range(len(found), int(place[0]) + 1))
+    return found[int(place[0])]

@@ -20,6 +20,7 @@ from learnrmpc.learning.suggestions.written_numbers import CLEAR_GAIN
 from learnrmpc.workflow.design import StageProgress
 from learnrmpc.workflow.loop.rests import Tubes
 from learnrmpc.workflow.problem.model import ProblemData
+from learnrmpc.workflow.sources import overdriven
 from learnrmpc.workflow.suggest.candidates import (
     EFFORTS,
     NEAR_BEST,
@@ -40,7 +41,7 @@ from learnrmpc.workflow.suggest.outline import (
 )
 from learnrmpc.workflow.suggest.proposal import FileProposal
 from learnrmpc.workflow.suggest.survey import Survey, survey
-from learnrmpc.workflow.suggest.verifying import Outcome, designed
+from learnrmpc.workflow.suggest.verifying import Outcome, describe, designed, proposal_of, with_true_sets
 
 _FIRST_EFFORTS = EFFORTS[::2]
 _FINALISTS = 3  # shapes for which every step is tried, and structures for which every split is
@@ -135,35 +136,45 @@ def _candidates(outline: Outline, log: Survey, progress: StageProgress) -> list[
 
 
 def _narrowed(outline: Outline, log: Survey, leader: Candidate) -> Survey | None:
-    """The part of the log around where the inputs can hold the output at all, if that is much less."""
+    """The part of the log that a controller would use, if that is clearly less.
+
+    The inputs may hold the output in only a small part of its limits. Or the log may take them beyond their
+    own limits, where a drive may clip them.
+    """
     problem = leader.problem
+    if "within_limits" in outline.written(LOG):
+        return None
     Q, R = (np.diag(entry.value) for entry in weights(problem, 1.0))
     ends = Tubes(problem.plant, leader.stand_in, Q, R).furthest_equilibria()
-    if ends is None or "within_limits" in outline.written(LOG):
-        return None
-    around = ends[:, 0].mean() + _AROUND * (ends[:, 0] - ends[:, 0].mean())
-    lower, upper = digits(np.clip(around, outline.lower, outline.upper))
-    is_much_less = 0 < upper - lower < _MUCH_LESS * (outline.upper - outline.lower)
-    return log.within(lower, upper) if is_much_less else None
+    if ends is not None:
+        around = ends[:, 0].mean() + _AROUND * (ends[:, 0] - ends[:, 0].mean())
+        lower, upper = digits(np.clip(around, outline.lower, outline.upper))
+        if 0 < upper - lower < _MUCH_LESS * (outline.upper - outline.lower):
+            return replace(log.within(problem.plant, lower, upper), region=(lower, upper))
+    if overdriven(problem.plant, log.log.inputs).any():
+        return log.within(problem.plant, outline.lower, outline.upper)
+    return None
 
 
 def _outcomes(
     outline: Outline, log: Survey, ranked: list[Candidate], progress: StageProgress
-) -> list[Outcome]:
+) -> list[tuple[Candidate, Outcome]]:
     """The best first."""
-    outcomes: list[Outcome] = []
+    outcomes = []
     refusals = []
     left = ranked
     for done in range(min(_MOST_DESIGNS, len(ranked))):
         progress("Checking the best with the true W", done / _MOST_DESIGNS)
         candidate, *left = left
         try:
-            outcomes.append(designed(outline, log, candidate))
-            shortfall = candidate.share - outcomes[-1].share
+            learned = with_true_sets(outline, candidate.model.entries(candidate.window))
+            outcome = designed(outline, log, learned)
         except LearnRMPCError as error:
             refusals.append(error)
             continue
-        if any(each.arrives and each.share >= _AS_PROMISED * candidate.share for each in outcomes):
+        outcomes.append((candidate, outcome))
+        shortfall = candidate.share - outcome.share
+        if any(each.arrives and each.share >= _AS_PROMISED * candidate.share for _, each in outcomes):
             break
         # What the stand-in overlooked in one candidate, it overlooks in the others of that shape.
         shape = candidate.structure.shape
@@ -173,46 +184,22 @@ def _outcomes(
         left = list(_ranked(left))
     if not outcomes:
         raise refusals[0]
-    return sorted(outcomes, key=lambda each: each.merit, reverse=True)
+    return sorted(outcomes, key=lambda each: each[1].merit, reverse=True)
 
 
 def _describe(problem: ProblemData) -> str:
-    plant = problem.plant
-    features = " and ".join(problem.feature_names[feature] for feature in problem.terms[0].features)
-    load = f"a load that depends on {features}" if features else "a load with no features"
-    delay = f", a delay of {plant.delay} step(s)" if plant.delay else ""
-    return (
-        f"a {['first', 'second'][plant.n_states - 1]}-order model, a step of {plant.step:g}{delay} and {load}"
-    )
+    return f"a {['first', 'second'][problem.plant.n_states - 1]}-order model, {describe(problem)}"
 
 
-def _account(
-    outline: Outline, outcomes: list[Outcome], ranked: list[Candidate], proposal: FileProposal
-) -> None:
-    """Say what was chosen, what it can do, and what came second."""
-    best = outcomes[0]
-    chosen = f"Of {len(ranked)} candidates, suggest chose {_describe(best.candidate.problem)}."
-    if best.held is None:
-        proposal.warn(
-            "no-controller-found",
-            "No candidate has a controller, so this is the one that came nearest. `learnrmpc design` says "
-            "in numbers what it lacks.",
-        )
-    else:
-        chosen += (
-            f" Its controller can hold {outline.problem.output_names[0]} from {best.held[0]:.4g} to "
-            f"{best.held[1]:.4g}, which is {best.share:.0%} of the limits."
-        )
-        if not best.arrives:
-            proposal.warn(
-                "trial-falls-short", "No candidate's trial run arrives. `learnrmpc design` shows it."
-            )
-    proposal.notes.append(chosen)
-    if second := next((each for each in ranked if each.structure != best.candidate.structure), None):
-        checked = [each.share for each in outcomes if each.candidate.problem is second.problem]
+def _runner_up(outcomes: list[tuple[Candidate, Outcome]], ranked: list[Candidate]) -> Iterator[str]:
+    """What came second, if anything did."""
+    winner, best = outcomes[0]
+    if second := next((each for each in ranked if each.structure != winner.structure), None):
+        checked = [outcome.share for each, outcome in outcomes if each.problem is second.problem]
         source = "the true W" if checked else "a quick estimate"
         share = max(checked[0] if checked else second.share, 0)
-        proposal.notes.append(f"Second came {_describe(second.problem)}, with {share:.0%} by {source}.")
+        reason = " Of close scores, the simplest and fastest wins." * (not checked and share > best.share > 0)
+        yield f"Second came {_describe(second.problem)}, with {share:.0%} by {source}.{reason}"
 
 
 def search(problem: ProblemData, progress: StageProgress) -> FileProposal:
@@ -228,16 +215,16 @@ def search(problem: ProblemData, progress: StageProgress) -> FileProposal:
                 candidates += _candidates(outline, narrowed, progress)
         ranked = list(_ranked(candidates))
         outcomes = _outcomes(outline, log, ranked, progress)
-    best = outcomes[0]
-    entries = {(entry.table, entry.key): entry for entry in best.entries}
-    proposal = FileProposal(best.proposal.term_names, list(entries.values()), warnings=list(log.warnings))
-    _account(outline, outcomes, ranked, proposal)
-    proposal.notes += best.proposal.notes
+    _, best = outcomes[0]
+    chosen = f"Of {len(ranked)} candidates, suggest chose {_describe(best.learned.problem)}."
+    proposal = proposal_of(outline, best, chosen)
+    proposal.warnings[:0] = log.warnings
+    proposal.notes += [*_runner_up(outcomes, ranked), *best.learned.proposal.notes]
     # A value that the search itself proposed, and then overruled, is nothing to warn of.
     own = [key for table in (PLANT, LIMITS, UNKNOWN) for key in outline.written(table)]
     proposal.warnings += [
         each
-        for each in best.proposal.warnings
+        for each in best.learned.proposal.warnings
         if each.code != "value-replaced" or any(f"contradicts {key}" in each.text for key in own)
     ]
     return proposal

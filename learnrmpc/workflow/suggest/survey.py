@@ -1,8 +1,9 @@
-"""A first look at a log with no model: how far apart its rows are, and how quickly its output moves."""
+"""A first look at a log: how far apart its rows are, and how quickly its output moves."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -12,12 +13,15 @@ from learnrmpc._checks import Array
 from learnrmpc.errors import InputError
 from learnrmpc.learning.labels.prepared import InputJumps, PreparedLog, complete
 from learnrmpc.learning.suggestions.linear_model import Measurements
+from learnrmpc.learning.suggestions.split import ROOM
+from learnrmpc.plant import Plant
 from learnrmpc.workflow.findings import Finding
+from learnrmpc.workflow.loop.rates import covered_rates
 from learnrmpc.workflow.parts import Parts, read_parts
 from learnrmpc.workflow.problem.model import ProblemData
-from learnrmpc.workflow.sources import read_log_file
+from learnrmpc.workflow.sources import overdriven, read_log_file
 from learnrmpc.workflow.suggest.excursions import spoilt_rows
-from learnrmpc.workflow.suggest.outline import LOG, PLANT, Outline, digits
+from learnrmpc.workflow.suggest.outline import CONTROLLER, LIMITS, LOG, PLANT, Outline, box, digits
 from learnrmpc.workflow.suggest.proposal import Entry
 
 _HELD_OUT = 0.25  # of the log
@@ -25,6 +29,7 @@ _EVEN = 0.95  # the share of a log's intervals that must be its usual one, or el
 _FEWEST_STEPS = 40  # to fit a model to
 _AMPLE_STEPS = 80  # that a longer step must leave, or else the errors that they show are too small
 _STEPS_PER_RESPONSE = (2, 128)  # fewest and most
+_HORIZON = (10, 40)  # steps, least and most
 _LAGS_PER_RESPONSE = 4  # for telling an excursion from the rest
 
 
@@ -40,12 +45,12 @@ class Survey:
     warnings: list[Finding]
     region: tuple[float, float] = (-np.inf, np.inf)  # of the output, if narrower than its limits
 
-    def within(self, lower: float, upper: float) -> Survey:
-        """For a controller that stays in a part of the output's limits, and learns from that part alone."""
+    def within(self, plant: Plant, lower: float, upper: float) -> Survey:
+        """For a controller that learns only from the limits of the inputs and this range of the output."""
         output = self.log.outputs[:, 0]
         entry = Entry(LOG, "within_limits", True, "what the plant does further out does not widen W")
-        log = self.log.without((output < lower) | (output > upper))
-        return replace(self, log=log, entries=[*self.entries, entry], region=(lower, upper))
+        log = self.log.without((output < lower) | (output > upper) | overdriven(plant, self.log.inputs))
+        return replace(self, log=log, entries=[*self.entries, entry])
 
     @cached_property
     def least_sensor_error(self) -> float:
@@ -53,8 +58,10 @@ class Survey:
         readings = np.unique(self.log.outputs[np.isfinite(self.log.outputs)])
         return max(float(np.diff(readings).min()) / 2, self.log.interpolation.item())
 
-    def row_counts(self) -> list[int]:
-        """The steps worth trying, in rows."""
+    def row_counts(self, step: float | None) -> list[int]:
+        """The steps worth trying, in rows, unless the user wrote a `step`."""
+        if step is not None:
+            return [max(round(step / self.row_step), 1)]
         fewest, most = _STEPS_PER_RESPONSE
         longest = max(min(self.response / fewest, self.log.usable.sum() / _AMPLE_STEPS), 1)
         counts = [2**power for power in range(int(math.log2(longest)) + 1)]
@@ -64,6 +71,25 @@ class Survey:
         """Those for a step of so many rows."""
         entries = [Entry(PLANT, "step", digits(rows * self.row_step, 12), f"{rows} row(s) of the log")]
         return entries + [Entry(LOG, "resample", True)] * (rows > 1 or not self.is_even)
+
+    def horizon_entry(self, rows: int) -> Entry:
+        """About a response time."""
+        return Entry(CONTROLLER, "horizon", int(np.clip(self.response // rows, *_HORIZON)))
+
+    def rate_entries(self, plant: Plant, rows: int) -> Iterator[Entry]:
+        """What keeps the inputs and the measured disturbances to the changes that the log shows."""
+        log = self.log
+        runs = np.cumsum(~np.roll(log.joined, 1))
+        same_run = runs[rows:] == runs[:-rows]
+        input_changes, measured_changes = (
+            np.nanmax(np.abs(signal[rows:] - signal[:-rows])[same_run], axis=0, initial=0)
+            for signal in (log.inputs, log.measured)
+        )
+        if input_rates := covered_rates(plant, input_changes):
+            yield Entry(LIMITS, "input_rates", input_rates, "the log never changes it faster")
+        if measured_changes.size:
+            limits = box(-ROOM * measured_changes, ROOM * measured_changes)
+            yield Entry(LIMITS, "measured_rates", limits, "the change within one step")
 
 
 def _row_step(problem: ProblemData) -> tuple[float, bool]:
@@ -75,7 +101,7 @@ def _row_step(problem: ProblemData) -> tuple[float, bool]:
             raise InputError(f"{problem.path}: give the time between the log's rows as log.step.")
         return step, True
     files = [read_log_file(problem, file).signals for file in logs.files]
-    stamps = [signals["time"][np.isfinite(signals["outputs"])] for signals in files]
+    stamps = [signals["time"][complete(signals["outputs"]), 0] for signals in files]
     intervals = np.concatenate([np.diff(each) for each in stamps])
     intervals = intervals[intervals > 0]
     if not len(intervals):
@@ -136,7 +162,7 @@ def survey(outline: Outline) -> Survey:
         entries.append(Entry(LOG, "held_out_fraction", _HELD_OUT, "the part that only checks the result"))
     parts = read_parts(outline.filled([*reading, *entries]))
     response = _response(parts.by_key["learning"].log.outputs[:, 0])
-    exclusions, warnings = _exclusions(outline, parts, response)
+    exclusions, warnings = ([], []) if problem.has_model else _exclusions(outline, parts, response)
     if exclusions:
         entries += exclusions
         parts = read_parts(outline.filled([*reading, *entries]))

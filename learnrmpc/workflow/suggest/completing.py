@@ -18,16 +18,16 @@ from learnrmpc.workflow.suggest.candidates import NEAR_BEST, preferred
 from learnrmpc.workflow.suggest.outline import CONTROLLER, PLANT, Outline
 from learnrmpc.workflow.suggest.proposal import Entry, FileProposal
 from learnrmpc.workflow.suggest.survey import Survey, survey
-from learnrmpc.workflow.suggest.verifying import Learned, describe, designed, proposal_of, with_true_sets
+from learnrmpc.workflow.suggest.verifying import Finalist, describe, designed, proposal_of, with_true_sets
 
 Choice = tuple[int, tuple[tuple[str, ...], ...]]  # the rows in a step, and the features of each term
 
 
-class _Field:
+class _Tries:
     """The choices that were tried so far."""
 
     def __init__(self, outline: Outline, log: Survey, progress: StageProgress) -> None:
-        self.learned: dict[Choice, Learned] = {}
+        self.learned: dict[Choice, Finalist] = {}
         self.refusals: dict[Choice, LearnRMPCError] = {}
         self._outline = outline
         self._log = log
@@ -72,19 +72,19 @@ class _Field:
         yield from (Entry(CONTROLLER, "Q", 1), Entry(CONTROLLER, "R", 1), log.horizon_entry(rows))
 
 
-def _chosen(outline: Outline, log: Survey, field: _Field) -> Choice:
+def _chosen(outline: Outline, log: Survey, tries: _Tries) -> Choice:
     """One choice at a time: each term's feature at a middle step, and then the step."""
     problem = outline.problem
     counts = log.row_counts(problem.plant.step)
     rows = counts[len(counts) // 2]
-    is_bounded = np.isfinite(problem.plant.states.bounds()).all(axis=0)
+    is_bounded = np.isfinite(np.ptp(problem.plant.states.bounds(), axis=0)).tolist()
     options = [(), *((name,) for name in compress(problem.state_names, is_bounded))]
     features: tuple[tuple[str, ...], ...] = ((),) * problem.plant.n_terms
     for j in range(len(features)):
         if "features" not in outline.written(("unknown", j)):
             choices = [(rows, (*features[:j], own, *features[j + 1 :])) for own in options]
-            _, features = field.best_of(choices, "Trying features")
-    return field.best_of([(count, features) for count in counts], "Trying steps")
+            _, features = tries.best_of(choices, "Trying features")
+    return tries.best_of([(count, features) for count in counts], "Trying steps")
 
 
 def complete(problem: ProblemData, progress: StageProgress) -> FileProposal:
@@ -94,12 +94,12 @@ def complete(problem: ProblemData, progress: StageProgress) -> FileProposal:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)  # the winner's `propose` and `design` repeat its own
         log = survey(outline)
-        field = _Field(outline, log, progress)
-        choice = _chosen(outline, log, field)
-        if choice in field.refusals:
-            raise field.refusals[choice]
-        learned = field.learned[choice]
-        count = len(field.learned) + len(field.refusals)
+        tries = _Tries(outline, log, progress)
+        choice = _chosen(outline, log, tries)
+        if choice in tries.refusals:
+            raise tries.refusals[choice]
+        learned = tries.learned[choice]
+        count = len(tries.learned) + len(tries.refusals)
         progress("Trying the controller", None)
         best = designed(outline, log, learned)
     chosen = f"Of {count} candidates, suggest chose" if count > 1 else "The model has"

@@ -46,7 +46,7 @@ _MOST_EFFORTS = 3  # that get a trial run
 
 
 @dataclass(frozen=True)
-class Learned:
+class Finalist:
     """A candidate with its assumptions and the true W."""
 
     problem: ProblemData
@@ -65,7 +65,7 @@ class Learned:
 class Outcome:
     """A candidate under the true W. `held` is None if it has no controller."""
 
-    learned: Learned
+    learned: Finalist
     entries: list[Entry]
     share: float
     held: tuple[float, float] | None = None
@@ -177,17 +177,17 @@ def _closed_loop(outline: Outline, log: Survey, outcome: Outcome) -> Outcome:
         return replace(aimed, share=min(aimed.share, 0))
 
 
-def with_true_sets(outline: Outline, entries: list[Entry]) -> Learned:
+def with_true_sets(outline: Outline, entries: list[Entry]) -> Finalist:
     """The candidate of these entries. It is an error if there is no W."""
     proposal = propose(outline.filled(entries))
     entries = entries + proposal.entries
     problem = outline.filled(entries)
     W = _true_sets(problem)
     shares = dict(zip(EFFORTS, spans(outline, problem, W, EFFORTS), strict=False))
-    return Learned(problem, proposal, entries, W, shares)
+    return Finalist(problem, proposal, entries, W, shares)
 
 
-def designed(outline: Outline, log: Survey, learned: Learned) -> Outcome:
+def designed(outline: Outline, log: Survey, learned: Finalist) -> Outcome:
     """As far as the candidate gets."""
     shares = dict(learned.shares)
     outcomes = []

@@ -131,7 +131,7 @@ def test_the_controllers_own_warnings_reach_the_user_with_the_files_names(tmp_pa
     dry = {"name": "friction", "breaks": [{"feature": "v", "position": 0, "half_width": 0.005}]}
     changes = {
         "unknown": dry,
-        "controller": {"Q": 100, "R": 1, "horizon": 5},
+        "controller": {"Q": 100, "R": 1, "horizon": 1},
         "simulation": {"start": [0.5], "steps": 61, "d": ["-sign(v)"]},
     }
     done = command(speed_problem(tmp_path, speed_log(d=lambda v: -np.sign(v)), MEMBERSHIP, changes))

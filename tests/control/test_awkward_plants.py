@@ -88,7 +88,7 @@ def test_the_tube_can_start_anywhere_in_its_terminal_set():
     mpc = lr.TubeMPC(*cart(), 1, 1, 8)
     for x in 0.999 * mpc.terminal_set.vertices():
         mpc.reset()
-        assert mpc(x) == pytest.approx(mpc.gain @ x, abs=0.05)
+        assert mpc(x) == pytest.approx(mpc.gain @ x, abs=5e-4)
 
 
 @each_controller
